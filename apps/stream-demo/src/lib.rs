@@ -1,0 +1,1 @@
+//! Guaranteed streams against a greedy load.

@@ -1,0 +1,1 @@
+//! Workload, system and sample files.

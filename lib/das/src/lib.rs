@@ -1,0 +1,1 @@
+//! The Dynamic Active Subset disk scheduler.

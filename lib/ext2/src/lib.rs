@@ -1,0 +1,1 @@
+//! An ext2 and ext3 volume with allocation groups.

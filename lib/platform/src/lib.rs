@@ -1,0 +1,1 @@
+//! Schemes, shared memory, waiting and clocks on Redox and Linux.

@@ -1,0 +1,1 @@
+//! Measuring a disk, and the profile that holds the result.

@@ -1,0 +1,1 @@
+//! The messages, errors and client of qasd.

@@ -1,0 +1,103 @@
+//! Finding and installing the programs that the checks need.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use crate::shell::{Result, command, output, run};
+
+/// The tests' independent judges, and the Debian package of each.
+const JUDGES: &[(&str, &str)] = &[
+    ("e2fsck", "e2fsprogs"),
+    ("debugfs", "e2fsprogs"),
+    ("ffmpeg", "ffmpeg"),
+    ("qemu-system-x86_64", "qemu-system-x86"),
+];
+
+pub const REDOX_TARGET: &str = "x86_64-unknown-redox";
+
+/// The caller's PATH, and the folders where e2fsprogs hides from ordinary users.
+pub fn search_path() -> OsString {
+    let mut path = std::env::var_os("PATH").unwrap_or_default();
+    path.push(":/usr/sbin:/sbin");
+    path
+}
+
+fn is_installed(program: &str) -> bool {
+    std::env::split_paths(&search_path()).any(|folder| folder.join(program).is_file())
+}
+
+pub fn install_judges() -> Result {
+    let missing = JUDGES.iter().filter(|(program, _)| !is_installed(program));
+    let mut packages: Vec<_> = missing.map(|(_, package)| *package).collect();
+    packages.dedup();
+    install(&packages)
+}
+
+fn install(packages: &[&str]) -> Result {
+    if packages.is_empty() {
+        return Ok(());
+    }
+    if !is_installed("apt-get") {
+        let packages = packages.join(", ");
+        return Err(format!("install your system's equivalents of Debian's {packages}").into());
+    }
+    let sudo = match output(&mut command("id -u")).as_deref() {
+        Some("0") => "",
+        _ => "sudo",
+    };
+    let apt = format!("{sudo} env DEBIAN_FRONTEND=noninteractive apt-get -qq");
+    run(&mut command(&format!("{apt} update")))?;
+    run(command(&format!("{apt} install -y --no-install-recommends")).args(packages))
+}
+
+/// A `cargo clippy` that has a standard library for Redox: rustup's, or else one that Debian's
+/// Rust builds from source.
+pub fn clippy_for_redox() -> Result<Command> {
+    let clippy = format!("cargo clippy --target {REDOX_TARGET}");
+    let rustup_has_it = || {
+        output(&mut command(&format!(
+            "rustc --print target-libdir --target {REDOX_TARGET}"
+        )))
+        .is_some_and(|folder| Path::new(&folder).is_dir())
+    };
+    if !rustup_has_it() && !debian_has_it() {
+        let added = output(&mut command(&format!("rustup target add {REDOX_TARGET}")));
+        if added.is_none() {
+            install(&["rustc-web", "cargo-web", "rust-web-src", "rust-web-clippy"])?;
+        }
+    }
+    if rustup_has_it() {
+        let mut clippy = command(&clippy);
+        // redox-scheme uses unstable features.
+        clippy.env("RUSTC_BOOTSTRAP", "1");
+        return Ok(clippy);
+    }
+    let mut clippy = command(&format!("/usr/bin/{clippy} -Zbuild-std=std,panic_abort"));
+    let mut path = OsString::from("/usr/bin:");
+    path.push(search_path());
+    // Cargo prefers the clippy in its home to Debian's, unless the PATH says where that home ranks.
+    path.push(":");
+    path.push(cargo_home().join("bin"));
+    clippy
+        .env("PATH", path)
+        .env("RUSTC_BOOTSTRAP", "1")
+        .env_remove("CARGO");
+    Ok(clippy)
+}
+
+fn debian_has_it() -> bool {
+    Path::new("/usr/bin/cargo-clippy").exists()
+        && output(&mut command("/usr/bin/rustc --print sysroot")).is_some_and(|root| {
+            Path::new(&root)
+                .join("lib/rustlib/src/rust/library")
+                .is_dir()
+        })
+}
+
+fn cargo_home() -> PathBuf {
+    std::env::var_os("CARGO_HOME").map_or_else(
+        || std::env::home_dir().unwrap_or_default().join(".cargo"),
+        PathBuf::from,
+    )
+}
