@@ -1,1 +1,32 @@
-//! Schemes, shared memory, waiting and clocks on Redox and Linux.
+//! Schemes, shared memory, waiting, clocks and raw disks: one interface over Redox and Linux.
+//!
+//! The shape is Redox's. A service implements [`Scheme`] and registers it under a name. A client
+//! opens a path such as `disk:/0` and gets a [`Handle`]. On Linux a scheme is a Unix socket, and
+//! a handle is a connection to it.
+//!
+//! This crate knows nothing of streams or files, and it must never let one client hold up
+//! another: every request in progress has a thread, so a service may simply block until it has
+//! the reply.
+
+pub mod clock;
+mod disk;
+mod errno;
+pub mod futex;
+mod handle;
+mod memory;
+pub mod message;
+mod namespace;
+pub mod process;
+mod scheme;
+mod workers;
+
+#[cfg_attr(target_os = "linux", path = "linux/mod.rs")]
+#[cfg_attr(target_os = "redox", path = "redox/mod.rs")]
+mod os;
+
+pub use disk::{Access, Caching, RawDisk};
+pub use errno::{Errno, Result};
+pub use handle::Handle;
+pub use memory::{Memory, PAGE, Span};
+pub use namespace::{Namespace, Server, split_path};
+pub use scheme::{Caller, Entry, Kind, Mapping, OpenFlags, Scheme, Space, Stat, Timestamp};

@@ -1,0 +1,65 @@
+//! The Linux back end: a scheme is a Unix socket, and shared memory a sealed memfd.
+
+mod client;
+mod disk;
+mod pages;
+mod server;
+mod sockets;
+mod wire;
+
+use std::sync::atomic::AtomicU32;
+use std::time::Duration;
+
+use rustix::thread::futex;
+use rustix::time::{ClockId, Timespec, clock_gettime};
+
+pub use client::{Connection, remove};
+pub use disk::open_disk;
+pub use pages::Pages;
+pub use server::{Registration, serve};
+
+use crate::{Errno, Result};
+
+pub const TICK: Duration = Duration::from_micros(100);
+
+impl From<rustix::io::Errno> for Errno {
+    fn from(errno: rustix::io::Errno) -> Self {
+        Self(errno.raw_os_error())
+    }
+}
+
+pub fn read_clock() -> u64 {
+    let now = clock_gettime(ClockId::Monotonic);
+    now.tv_sec as u64 * 1_000_000_000 + now.tv_nsec as u64
+}
+
+pub fn futex_wait(word: &AtomicU32, seen: u32, limit: Duration) {
+    let limit = Timespec::try_from(limit).ok();
+    // Woken, changed, interrupted or out of time: the caller looks again in every case.
+    _ = futex::wait(word, futex::Flags::empty(), seen, limit.as_ref());
+}
+
+pub fn futex_wake(word: &AtomicU32) {
+    _ = futex::wake(word, futex::Flags::empty(), i32::MAX as u32);
+}
+
+pub fn notify_init() -> bool {
+    false
+}
+
+#[allow(unsafe_code)]
+pub fn raise_priority() -> Result<()> {
+    // Above every ordinary program, and below the kernel's interrupt threads at 50.
+    let priority = libc::sched_param { sched_priority: 10 };
+    // SAFETY: the call reads `priority`, which outlives it.
+    match unsafe { libc::pthread_setschedparam(libc::pthread_self(), libc::SCHED_FIFO, &priority) }
+    {
+        0 => Ok(()),
+        errno => Err(Errno(errno)),
+    }
+}
+
+/// A Linux service runs as the user who started it, and only makes sure of gaining nothing more.
+pub fn drop_rights(_schemes: &[&str]) -> Result<()> {
+    Ok(rustix::thread::set_no_new_privs(true)?)
+}

@@ -1,0 +1,188 @@
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustix::net::{Shutdown, shutdown, sockopt};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use serde::Serialize;
+
+use super::sockets::Folder;
+use super::wire::{self, Operation};
+use crate::workers::{self, Work};
+use crate::{Caller, Errno, Result, Scheme, message};
+
+/// So many entries of a directory always fit into one reply.
+const ENTRIES_PER_REPLY: usize = 1024;
+
+pub struct Registration {
+    folder: Folder,
+    name: String,
+    listener: UnixListener,
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        _ = fs::remove_file(self.folder.path_of(&self.name));
+        _ = shutdown(&self.listener, Shutdown::Read);
+    }
+}
+
+pub fn serve<S: Scheme>(folder: Option<&Path>, name: &str, scheme: Arc<S>) -> Result<Registration> {
+    // Each handle takes a descriptor, and the usual soft limit is lower than ours on handles.
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    let current = maximum;
+    _ = setrlimit(Resource::Nofile, Rlimit { current, maximum });
+
+    let folder = Folder::create(folder)?;
+    let path = folder.path_of(name);
+    let _lock = folder.lock()?;
+    if let Ok(found) = path.symlink_metadata() {
+        if !found.file_type().is_socket() || UnixStream::connect(&path).is_ok() {
+            return Err(Errno::EXISTS);
+        }
+        fs::remove_file(&path)?;
+    }
+    let registration = Registration {
+        listener: UnixListener::bind(&path)?,
+        name: name.to_owned(),
+        folder,
+    };
+    // Anyone may call. The service decides by who it is.
+    fs::set_permissions(&path, Permissions::from_mode(0o666))?;
+    let listener = registration.listener.try_clone()?;
+    workers::start(name, Service { listener, scheme })?;
+    Ok(registration)
+}
+
+struct Service<S> {
+    listener: UnixListener,
+    scheme: Arc<S>,
+}
+
+impl<S: Scheme> Work for Service<S> {
+    type Job = UnixStream;
+
+    fn next(&self) -> Option<UnixStream> {
+        loop {
+            match self.listener.accept().map_err(Errno::from) {
+                Ok((socket, _)) => return Some(socket),
+                // The registration has been dropped.
+                Err(Errno::INVALID) => return None,
+                // Out of descriptors or memory, for now.
+                Err(_) => std::thread::sleep(Duration::from_millis(10)),
+            }
+        }
+    }
+
+    fn run(&self, socket: UnixStream) {
+        // A client that hangs up or breaks the framing has closed its handle.
+        _ = Client::new(socket).serve(&*self.scheme);
+    }
+
+    fn refuse(&self, socket: UnixStream) {
+        _ = Client::new(socket).reply::<()>(Err(Errno::TOO_MANY_HANDLES));
+    }
+}
+
+struct Client {
+    socket: UnixStream,
+    /// The body of the request, and then of the reply.
+    body: Vec<u8>,
+}
+
+impl Client {
+    fn new(socket: UnixStream) -> Self {
+        let body = Vec::new();
+        Self { socket, body }
+    }
+
+    fn serve<S: Scheme>(&mut self, scheme: &S) -> Result<()> {
+        let peer = sockopt::socket_peercred(&self.socket)?;
+        let caller = Caller {
+            pid: peer.pid.as_raw_pid() as u32,
+            uid: peer.uid.as_raw(),
+            gid: peer.gid.as_raw(),
+        };
+        let opened = match self.request()? {
+            Operation::Open(path, flags, mode) => scheme.open(caller, &path, flags, mode),
+            Operation::Remove { path, directory } => {
+                return self.reply(scheme.remove(caller, &path, directory));
+            }
+            _ => Err(Errno::BAD_HANDLE),
+        };
+        self.reply(opened.as_ref().map(drop).map_err(|errno| *errno))?;
+        let open = opened?;
+        loop {
+            let operation = self.request()?;
+            self.answer(scheme, caller, &open, operation)?;
+        }
+    }
+
+    fn answer<S: Scheme>(
+        &mut self,
+        scheme: &S,
+        caller: Caller,
+        open: &S::Open,
+        operation: Operation,
+    ) -> Result<()> {
+        match operation {
+            Operation::Open(..) | Operation::Remove { .. } => self.reply::<()>(Err(Errno::INVALID)),
+            Operation::Read { offset, size } => {
+                self.body.resize(size.min(message::LIMIT), 0);
+                let count = scheme.read(open, offset, &mut self.body);
+                self.reply_with_body(count.map(|count| &self.body[..count.min(self.body.len())]))
+            }
+            Operation::Call { room } => match scheme.call(open, &self.body) {
+                Ok(reply) if reply.len() <= room => self.reply_with_body(Ok(&reply)),
+                Ok(_) => self.reply_with_body(Err(Errno::MESSAGE_SIZE)),
+                Err(errno) => self.reply_with_body(Err(errno)),
+            },
+            Operation::Map { offset, size } => {
+                let mapping = scheme.map(open, offset, size, true);
+                match mapping.and_then(|mapping| mapping.covering(size)) {
+                    Ok(mapping) => {
+                        let (file, origin) = mapping.memory.0.origin();
+                        let start: Result<u64> = Ok(origin + mapping.start as u64);
+                        wire::send(&self.socket, &message::encode(&start)?, &[], Some(file))
+                    }
+                    Err(errno) => self.reply::<()>(Err(errno)),
+                }
+            }
+            Operation::List { from } => self.reply(scheme.list(open, from).map(|mut entries| {
+                entries.truncate(ENTRIES_PER_REPLY);
+                entries
+            })),
+            Operation::Write { offset } => self.reply(scheme.write(open, offset, &self.body)),
+            Operation::Stat => self.reply(scheme.stat(open)),
+            Operation::Sync => self.reply(scheme.sync(open)),
+            Operation::Space => self.reply(scheme.space(open)),
+            Operation::SetSize(size) => self.reply(scheme.set_size(open, size)),
+            Operation::SetMode(mode) => self.reply(scheme.set_mode(open, mode)),
+            Operation::SetOwner(uid, gid) => self.reply(scheme.set_owner(open, uid, gid)),
+            Operation::SetTimes(accessed, modified) => {
+                self.reply(scheme.set_times(open, accessed, modified))
+            }
+            Operation::Rename(to) => self.reply(scheme.rename(caller, open, &to)),
+            Operation::Link(to) => self.reply(scheme.link(caller, open, &to)),
+        }
+    }
+
+    fn request(&mut self) -> Result<Operation> {
+        let frame = wire::receive(&self.socket)?;
+        self.body.resize(frame.body_size, 0);
+        wire::fill(&self.socket, &mut self.body)?;
+        message::decode(&frame.head)
+    }
+
+    fn reply<T: Serialize>(&self, result: Result<T>) -> Result<()> {
+        wire::send(&self.socket, &message::encode(&result)?, &[], None)
+    }
+
+    fn reply_with_body(&self, body: Result<&[u8]>) -> Result<()> {
+        let head = message::encode(&body.map(<[u8]>::len))?;
+        wire::send(&self.socket, &head, body.unwrap_or_default(), None)
+    }
+}

@@ -1,0 +1,100 @@
+//! Scheme calls on a stream socket.
+//!
+//! A frame is two 32-bit lengths, a head and a body. The head is an [`Operation`] on the way to
+//! the service and a `Result` on the way back. The body is data that needs no encoding.
+
+use std::io::{IoSlice, IoSliceMut, Read};
+use std::mem::MaybeUninit;
+use std::os::fd::{BorrowedFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+
+use rustix::io::retry_on_intr;
+use rustix::net::{
+    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
+    SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
+};
+use serde::{Deserialize, Serialize};
+
+use crate::{Errno, OpenFlags, Result, Timestamp, message};
+
+/// A connection begins with `Open` or `Remove`. The others act on what was opened.
+#[derive(Serialize, Deserialize)]
+pub enum Operation {
+    Open(String, OpenFlags, u16),
+    Remove { path: String, directory: bool },
+    Stat,
+    Read { offset: u64, size: usize },
+    Write { offset: u64 },
+    Sync,
+    Call { room: usize },
+    Map { offset: u64, size: usize },
+    List { from: u64 },
+    Space,
+    SetSize(u64),
+    SetMode(u16),
+    SetOwner(Option<u32>, Option<u32>),
+    SetTimes(Option<Timestamp>, Option<Timestamp>),
+    Rename(String),
+    Link(String),
+}
+
+/// A frame whose body is still in the socket, so that it can be read to where it belongs.
+pub struct Incoming {
+    pub head: Vec<u8>,
+    pub body_size: usize,
+    pub file: Option<OwnedFd>,
+}
+
+pub fn send(
+    socket: &UnixStream,
+    head: &[u8],
+    body: &[u8],
+    file: Option<BorrowedFd<'_>>,
+) -> Result<()> {
+    let lengths = [head, body].map(|part| (part.len() as u32).to_le_bytes());
+    let mut parts = [lengths.as_flattened(), head, body].map(IoSlice::new);
+    let mut parts = &mut parts[..];
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+    let mut control = SendAncillaryBuffer::new(&mut space);
+    if file.is_some() {
+        control.push(SendAncillaryMessage::ScmRights(file.as_slice()));
+    }
+    while !parts.is_empty() {
+        let sent = retry_on_intr(|| sendmsg(socket, parts, &mut control, SendFlags::NOSIGNAL));
+        IoSlice::advance_slices(&mut parts, sent.map_err(|_| Errno::STALE)?);
+        control.clear();
+    }
+    Ok(())
+}
+
+pub fn receive(socket: &UnixStream) -> Result<Incoming> {
+    let mut lengths = [[0; 4]; 2];
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+    let mut control = RecvAncillaryBuffer::new(&mut space);
+    let first = retry_on_intr(|| {
+        let mut parts = [IoSliceMut::new(lengths.as_flattened_mut())];
+        recvmsg(socket, &mut parts, &mut control, RecvFlags::CMSG_CLOEXEC)
+    });
+    let arrived = first.map_err(|_| Errno::STALE)?.bytes;
+    let file = control.drain().find_map(|message| match message {
+        RecvAncillaryMessage::ScmRights(mut files) => files.next(),
+        _ => None,
+    });
+    fill(socket, &mut lengths.as_flattened_mut()[arrived..])?;
+
+    let [head_size, body_size] = lengths.map(|length| u32::from_le_bytes(length) as usize);
+    if head_size.max(body_size) > message::LIMIT {
+        return Err(Errno::MESSAGE_SIZE);
+    }
+    let mut head = vec![0; head_size];
+    fill(socket, &mut head)?;
+    Ok(Incoming {
+        head,
+        body_size,
+        file,
+    })
+}
+
+pub fn fill(mut socket: &UnixStream, buffer: &mut [u8]) -> Result<()> {
+    socket.read_exact(buffer).map_err(|_| Errno::STALE)
+}

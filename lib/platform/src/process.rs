@@ -1,0 +1,135 @@
+//! A service's life: starting, being important, giving up rights, and stopping.
+
+#![allow(unsafe_code)]
+
+use std::io::{self, Write};
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Result, futex, os};
+
+/// A supervisor sets this for its children. It counts the starts of a service, from 1.
+pub const GENERATION: &str = "DROPS_GENERATION";
+
+/// A running service, as `drops status` shows it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct About {
+    pub name: String,
+    pub pid: u32,
+    pub generation: u32,
+}
+
+impl About {
+    pub fn this_process(name: &str) -> Self {
+        Self {
+            name: name.to_owned(),
+            pid: std::process::id(),
+            generation: generation().unwrap_or(1),
+        }
+    }
+}
+
+fn generation() -> Option<u32> {
+    std::env::var(GENERATION).ok()?.parse().ok()
+}
+
+/// The user whose rights this process has.
+pub fn uid() -> u32 {
+    // SAFETY: the call has no arguments and cannot fail.
+    unsafe { libc::geteuid() as u32 }
+}
+
+/// The first thing that a service does. From here on its log goes to standard error under `name`,
+/// and it is asked to stop by a signal or when its supervisor closes its standard input.
+pub fn begin_service(name: &'static str) {
+    if log::set_boxed_logger(Box::new(Log(name))).is_ok() {
+        log::set_max_level(log::LevelFilter::Info);
+    }
+    catch_stop_signals();
+    if generation().is_some() {
+        std::thread::spawn(|| {
+            _ = io::copy(&mut io::stdin(), &mut io::sink());
+            request_stop();
+        });
+    }
+}
+
+/// Tells whoever started this service that its scheme can be opened: Redox's init in its own
+/// way, anyone else by a line `ready`.
+pub fn announce_ready() {
+    if !os::notify_init() {
+        _ = writeln!(io::stdout(), "ready");
+    }
+}
+
+/// Puts the calling thread ahead of ordinary programs, as far as this user may.
+pub fn raise_priority() -> Result<()> {
+    os::raise_priority()
+}
+
+/// Gives up what a service no longer needs once it has opened its disk and its scheme. It can
+/// still open the `schemes` named here. Call it from the main thread.
+pub fn drop_rights(schemes: &[&str]) -> Result<()> {
+    os::drop_rights(schemes)
+}
+
+static STOP: AtomicU32 = AtomicU32::new(0);
+
+/// Turns SIGINT, SIGTERM and SIGHUP into a request to stop.
+pub fn catch_stop_signals() {
+    extern "C" fn on_signal(_: libc::c_int) {
+        request_stop();
+    }
+    for signal in [libc::SIGINT, libc::SIGTERM, libc::SIGHUP] {
+        // SAFETY: the handler stores an atomic and wakes a futex; both are safe in a handler.
+        unsafe { libc::signal(signal, on_signal as *const () as libc::sighandler_t) };
+    }
+}
+
+pub fn request_stop() {
+    STOP.store(1, SeqCst);
+    futex::wake(&STOP);
+}
+
+pub fn stop_requested() -> bool {
+    STOP.load(SeqCst) != 0
+}
+
+/// Sleeps for at most `limit`, and says whether the process has been asked to stop.
+pub fn stop_requested_within(limit: Duration) -> bool {
+    futex::wait(&STOP, 0, limit);
+    stop_requested()
+}
+
+pub fn wait_for_stop() {
+    while !stop_requested_within(Duration::from_secs(3600)) {}
+}
+
+/// Lets a command end without a word when the reader of its output has gone, as in `| head`.
+pub fn end_quietly_on_closed_pipe() {
+    // SAFETY: this restores the default action, and installs no handler.
+    unsafe { libc::signal(libc::SIGPIPE, libc::SIG_DFL) };
+}
+
+struct Log(&'static str);
+
+impl log::Log for Log {
+    fn enabled(&self, _: &log::Metadata<'_>) -> bool {
+        true
+    }
+
+    fn log(&self, record: &log::Record<'_>) {
+        let level = match record.level() {
+            log::Level::Error => "error: ",
+            log::Level::Warn => "warning: ",
+            _ => "",
+        };
+        // One write, so that the lines of several services do not mix.
+        let line = format!("{}: {level}{}\n", self.0, record.args());
+        _ = io::stderr().write_all(line.as_bytes());
+    }
+
+    fn flush(&self) {}
+}
