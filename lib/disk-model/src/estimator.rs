@@ -47,6 +47,13 @@ struct Buffer {
     limit: f64,
 }
 
+impl Buffer {
+    #[inline]
+    fn covers(&self, target: &Target) -> bool {
+        (self.from..=self.limit).contains(&target.first.begins)
+    }
+}
+
 /// How a request gets served, and what that does to the lag.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Access {
@@ -123,6 +130,17 @@ impl Estimator {
         self.duration(self.access(now, target).done - transfer - self.turns(now))
     }
 
+    /// A floor under the positioning time, at any moment. It never falls as targets get further
+    /// from the head, so a search outwards from the head can stop on it.
+    #[inline]
+    pub fn least_positioning_time(&self, target: &Target) -> Duration {
+        match self.buffer {
+            Some(buffer) if buffer.covers(target) => Duration::ZERO,
+            _ if target.first.track == self.head.track => Duration::ZERO,
+            _ => self.duration(self.overhead + self.seek_to(&target.first)),
+        }
+    }
+
     /// Notes that the drive has served `target`. The time at which it finished tells where the
     /// platter is, so neither a missed revolution nor a drifting spindle leaves an error behind.
     pub fn completed(&mut self, target: &Target, started: Time, finished: Time) {
@@ -137,7 +155,12 @@ impl Estimator {
     #[inline]
     pub(crate) fn access(&self, now: Time, target: &Target) -> Access {
         let now = self.turns(now);
-        let ready = now + self.overhead + self.seek_to(target);
+        let seek = match target.direction {
+            _ if target.first.track == self.head.track => 0.0,
+            Direction::Read => self.seek_to(&target.first),
+            Direction::Write => self.seek_to(&target.first) + self.write_settle,
+        };
+        let ready = now + self.overhead + seek;
         let lag = self.lag + ceiling(ready - self.lag - target.first.begins);
         let direct = Access {
             done: lag + target.last.ends,
@@ -153,9 +176,7 @@ impl Estimator {
     #[inline]
     fn by_reading_ahead(&self, now: f64, target: &Target) -> Option<Access> {
         let buffer = self.buffer.as_ref()?;
-        if target.direction == Direction::Write
-            || !(buffer.from..=buffer.limit).contains(&target.first.begins)
-        {
+        if target.direction == Direction::Write || !buffer.covers(target) {
             return None;
         }
         // A drive that got to the limit has stopped, and goes on when that sector comes round.
@@ -175,19 +196,12 @@ impl Estimator {
     }
 
     #[inline]
-    fn seek_to(&self, target: &Target) -> f64 {
-        if target.first.track == self.head.track {
-            return 0.0;
-        }
+    fn seek_to(&self, place: &Place) -> f64 {
         let steps = self.seek.len() - 1;
-        let along = (target.first.arm - self.head.arm).abs().sqrt() * steps as f64;
+        let along = (place.arm - self.head.arm).abs().sqrt() * steps as f64;
         let step = (along as u32 as usize).min(steps - 1);
         let (below, above) = (self.seek[step], self.seek[step + 1]);
-        let seek = below + (above - below) * (along - step as f64);
-        match target.direction {
-            Direction::Read => seek,
-            Direction::Write => seek + self.write_settle,
-        }
+        below + (above - below) * (along - step as f64)
     }
 
     pub(crate) fn follow(&mut self, target: &Target, access: &Access) {

@@ -60,6 +60,8 @@ fn the_estimator_errs_only_by_the_occasional_missed_revolution() {
             now += pause;
             let target = estimator.locate(offset, size, direction);
             let expected = estimator.service_time(now, &target);
+            let floor = estimator.least_positioning_time(&target);
+            assert!(floor <= estimator.positioning_time(now, &target) + Duration::from_nanos(2));
             let took = drive.serve(now, offset, size, direction);
             estimator.completed(&target, now, now + took);
             now += took;
