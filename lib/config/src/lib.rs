@@ -1,1 +1,46 @@
-//! Workload, system and sample files.
+//! The files that users write or keep: workloads, systems, samples, profiles and frame sizes.
+//!
+//! Each loads into plain, checked data. A file may be saved and typed in any way that has one
+//! meaning. Where it has two, or none, the [`Error`] names the file, the line and what would work.
+//! This crate must never guess, and never pass over a key that it does not know.
+
+#![forbid(unsafe_code)]
+
+mod fio;
+mod frames;
+mod profile_file;
+mod samples;
+mod section;
+mod source;
+pub mod system;
+pub mod workload;
+
+use std::{fmt, path::PathBuf};
+
+pub use frames::load_frames;
+pub use profile_file::{load_profile, profile_text};
+pub use samples::load_samples;
+pub use system::System;
+pub use workload::Workload;
+
+/// What is wrong with a file.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Error {
+    file: PathBuf,
+    line: Option<usize>,
+    message: String,
+}
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.file.display())?;
+        if let Some(line) = self.line {
+            write!(f, ", line {line}")?;
+        }
+        write!(f, ": {}", self.message)
+    }
+}
+
+impl std::error::Error for Error {}

@@ -1,0 +1,119 @@
+//! The one place that reads a file, and turns whatever an editor saved into plain text.
+
+use std::fmt::Display;
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use units::Bytes;
+
+use crate::{Error, Result};
+
+const LARGEST_FILE: Bytes = Bytes::mib(256);
+
+/// A file's text, with `\n` between its lines.
+pub(crate) struct Source {
+    pub path: PathBuf,
+    pub text: String,
+}
+
+/// A line of a file that is a table of figures.
+#[derive(Clone, Copy)]
+pub(crate) struct Row<'a> {
+    pub line: usize,
+    pub text: &'a str,
+}
+
+impl Source {
+    pub fn read(path: &Path) -> Result<Self> {
+        let mut source = Self {
+            path: path.to_owned(),
+            text: String::new(),
+        };
+        let bytes = read_bytes(path).map_err(|e| source.error(format!("cannot read it: {e}")))?;
+        source.text = decode(&bytes)
+            .replace("\r\n", "\n")
+            .replace('\r', "\n")
+            .replace(['\u{a0}', '\u{202f}'], " ")
+            .replace(['\u{feff}', '\u{200b}', '\u{1a}'], "");
+        if source.text.contains('\0') {
+            return Err(source.error("it is not text; save it as plain text, in UTF-8"));
+        }
+        Ok(source)
+    }
+
+    pub fn error(&self, message: impl Display) -> Error {
+        Error {
+            file: self.path.clone(),
+            line: None,
+            message: message.to_string(),
+        }
+    }
+
+    pub fn error_on(&self, line: usize, message: impl Display) -> Error {
+        Error {
+            line: Some(line),
+            ..self.error(message)
+        }
+    }
+
+    /// An error on the line that holds the byte at `offset`.
+    pub fn error_at(&self, offset: usize, message: impl Display) -> Error {
+        let before = self.text.bytes().take(offset);
+        self.error_on(1 + before.filter(|byte| *byte == b'\n').count(), message)
+    }
+
+    /// The lines that hold something, less comments and a spreadsheet's quotes and empty cells.
+    pub fn rows(&self) -> impl Iterator<Item = Row<'_>> + Clone {
+        let padding = |letter: char| letter.is_whitespace() || ",;\"'|".contains(letter);
+        let rows = self.text.lines().zip(1..).map(move |(text, line)| {
+            let text = text.split('#').next().unwrap_or(text);
+            // A comma in front of a digit is no empty cell: ",5" is a half.
+            let half = text.trim_start().strip_prefix(',');
+            let text = match half.is_some_and(|rest| rest.starts_with(|c: char| c.is_ascii_digit()))
+            {
+                true => text.trim_start(),
+                false => text.trim_start_matches(padding),
+            };
+            Row {
+                line,
+                text: text.trim_end_matches(padding),
+            }
+        });
+        rows.filter(|row| !row.text.is_empty())
+    }
+}
+
+impl Row<'_> {
+    /// Whether this is meant as a number, be it a good one or not. Titles and headings are not.
+    pub fn is_figure(self) -> bool {
+        let lower = self.text.to_lowercase();
+        lower.starts_with(|first: char| first.is_ascii_digit())
+            || lower.starts_with(['+', '-', '−', '.', ',']) && lower.contains(char::is_numeric)
+            || ["nan", "inf", "-inf", "infinity"].contains(&lower.as_str())
+    }
+}
+
+fn read_bytes(path: &Path) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    let mut file = File::open(path)?.take(LARGEST_FILE.0 + 1);
+    file.read_to_end(&mut bytes)?;
+    match Bytes::of(&bytes) > LARGEST_FILE {
+        true => Err(io::Error::other(format!(
+            "it is larger than {LARGEST_FILE}"
+        ))),
+        false => Ok(bytes),
+    }
+}
+
+/// UTF-16 shows by its mark, or by the zero half of its first letter. Bytes of an old code page
+/// become U+FFFD, which does no harm in a comment or a title and is refused in a value.
+fn decode(bytes: &[u8]) -> String {
+    let unit = match bytes {
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => u16::from_le_bytes,
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => u16::from_be_bytes,
+        _ => return String::from_utf8_lossy(bytes).into_owned(),
+    };
+    let units: Vec<_> = bytes.as_chunks().0.iter().map(|pair| unit(*pair)).collect();
+    String::from_utf16_lossy(&units)
+}

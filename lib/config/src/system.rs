@@ -1,0 +1,186 @@
+//! A system: the disks and services of one deployment.
+
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+
+use disk_model::Model;
+use profile::Profile;
+use units::Bytes;
+
+use crate::section::{self, Section, Value};
+use crate::{Error, Result, load_profile};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct System {
+    /// The first is `disk:/0`. There is at least one.
+    pub disks: Vec<Disk>,
+    pub dropsfs: Option<Dropsfs>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Disk {
+    /// A file, a block device, or a Redox disk scheme.
+    pub path: PathBuf,
+    /// The drive to whose pace it is slowed.
+    pub model: Option<Model>,
+    /// What admission and scheduling are told, even if there is a model.
+    pub profile: Option<Profile>,
+    pub via: Option<Via>,
+    pub scheduler: Option<Word>,
+    pub policy: Option<Word>,
+    /// The part of the disk's time that is kept for requests with their own deadline: below 1.
+    pub deadline_share: f64,
+}
+
+/// A way to the disk other than the system's own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Via {
+    /// Our driver, and QEMU's LSI adapter.
+    QemuLsi { write_cache: bool },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Dropsfs {
+    /// One of the system's disks or its partitions, spelt like `disk:/0` or `disk:/0p1`.
+    pub device: String,
+    pub cache: Option<Bytes>,
+}
+
+/// A setting whose meaning is another crate's, and which still knows its line.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Word {
+    text: String,
+    /// An error at the setting, whose message lacks only the cause.
+    place: Error,
+}
+
+impl Word {
+    pub fn parse<T: FromStr<Err: Display>>(&self) -> Result<T> {
+        self.text.parse().map_err(|cause| Error {
+            message: format!("{}{cause}", self.place.message),
+            ..self.place.clone()
+        })
+    }
+
+    fn read(value: Value<'_>) -> Result<Self> {
+        Ok(Self {
+            text: value.text()?.to_lowercase(),
+            place: value.error(""),
+        })
+    }
+}
+
+impl System {
+    pub fn load(path: &Path) -> Result<Self> {
+        section::read(path, |file| {
+            for key in ["fuse", "reserve", "nbd"] {
+                if let Some(section) = file.sections(key)?.first() {
+                    return Err(section.error(
+                        "is not built in this release; remove it, \
+                         and reach files with drops put, get, play and record",
+                    ));
+                }
+            }
+            file.only(&["disk", "dropsfs"])?;
+
+            let mut disks: Vec<Disk> = Vec::new();
+            for section in file.sections("disk")? {
+                let disk = Disk::read(&section)?;
+                if let Some(twin) = disks.iter().position(|other| other.path == disk.path) {
+                    return Err(section.error(format!("has the path of disk:/{twin}; keep one")));
+                }
+                disks.push(disk);
+            }
+            if disks.is_empty() {
+                return Err(
+                    file.error("needs a section [[disk]], with a line such as path = \"disk.img\"")
+                );
+            }
+            let dropsfs = file.section("dropsfs")?;
+            Ok(Self {
+                dropsfs: dropsfs
+                    .map(|section| Dropsfs::read(&section, disks.len()))
+                    .transpose()?,
+                disks,
+            })
+        })
+    }
+}
+
+impl Disk {
+    fn read(section: &Section<'_>) -> Result<Self> {
+        section.only(&[
+            "path",
+            "model",
+            "profile",
+            "via",
+            "write_cache",
+            "scheduler",
+            "policy",
+            "deadline_share",
+        ])?;
+        let path = section.required("path", "\"disk.img\"")?;
+        let write_cache = section
+            .optional("write_cache", Value::flag)?
+            .unwrap_or(false);
+        let via = section.optional("via", |via| {
+            via.choice(&[("qemu-lsi", Via::QemuLsi { write_cache })])
+        })?;
+        if let (None, Some(value)) = (via, section.get("write_cache")) {
+            return Err(value
+                .error("only our own driver can set it; add via = \"qemu-lsi\", or leave it out"));
+        }
+        Ok(Self {
+            path: match path.text()? {
+                text if is_scheme_path(text) => text.into(),
+                _ => path.path()?,
+            },
+            model: section.optional("model", Value::parse)?,
+            profile: section.optional("profile", |value| value.load(load_profile))?,
+            via,
+            scheduler: section.optional("scheduler", Word::read)?,
+            policy: section.optional("policy", Word::read)?,
+            deadline_share: section
+                .optional("deadline_share", Value::share)?
+                .unwrap_or(0.0),
+        })
+    }
+}
+
+/// Redox's older spelling, `name:/0` or `name:0p1`. The newer one is an absolute path anyway.
+fn is_scheme_path(text: &str) -> bool {
+    text.split_once(':').is_some_and(|(name, rest)| {
+        !name.contains('/') && (rest.starts_with('/') || disk_number(rest).is_some())
+    })
+}
+
+/// The disk of an entry such as `0` or `0p1`.
+fn disk_number(entry: &str) -> Option<usize> {
+    let (disk, partition) = entry.split_once('p').unwrap_or((entry, "0"));
+    partition.parse::<u32>().ok().and(disk.parse().ok())
+}
+
+impl Dropsfs {
+    fn read(section: &Section<'_>, disks: usize) -> Result<Self> {
+        section.only(&["device", "cache"])?;
+        let device = section.required("device", "\"disk:/0\"")?;
+        let text = device.text()?.to_lowercase();
+        let mut spellings = ["disk:/", "disk:", "/scheme/disk/"].iter();
+        let entry = spellings.find_map(|scheme| text.strip_prefix(scheme));
+        let entry = entry.filter(|entry| disk_number(entry).is_some_and(|disk| disk < disks));
+        let entry = entry.ok_or_else(|| {
+            let last = disks - 1;
+            device.error(format!(
+                "{text:?} is none of this file's disks, whose last is disk:/{last}; \
+                 name one of them, or a partition such as disk:/{last}p0"
+            ))
+        })?;
+        Ok(Self {
+            device: format!("disk:/{entry}"),
+            cache: section.optional("cache", |value| {
+                value.size(Bytes::mib(1)..=Bytes::gib(1024))
+            })?,
+        })
+    }
+}
