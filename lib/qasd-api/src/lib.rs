@@ -1,1 +1,47 @@
-//! The messages, errors and client of qasd.
+//! The client of `qasd`, which owns the disks and offers them as `disk:/`.
+//!
+//! `disk:/0` is the first disk and `disk:/0p0` its first partition. Any program may read and write
+//! them as files. This crate adds the interface of Reuther 2006, 5.1.1:
+//!
+//! - A [`Queue`] takes many requests at once, best effort or with a deadline, and reports each as
+//!   it completes.
+//! - A [`Stream`] has an admitted bandwidth and quality. qasd moves its data between the disk and
+//!   a shared buffer, period by period, without being asked again.
+//!
+//! ```no_run
+//! use qasd_api::{Demand, Disk, Extent};
+//! use units::{Bytes, Direction};
+//!
+//! let disk = Disk::open(&platform::Namespace::from_env(), "disk:/0", Direction::Read)?;
+//! let stream = disk.stream(&Demand::new("film", Direction::Read, "2 MiB/s".parse()?))?;
+//! let size = Bytes::mib(64);
+//! stream.lay_out(&[Extent { offset: Bytes::ZERO, at: Bytes::ZERO, size }], size, true)?;
+//! let mut packets = dsi::Receiver::new(stream.buffer().clone());
+//! stream.start()?;
+//! packets.wait(1, stream.grant().period * 3)?;
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! Nothing but this crate and qasd knows the messages, and no policy lives here.
+
+#![forbid(unsafe_code)]
+
+mod batch;
+mod disk;
+mod error;
+#[doc(hidden)]
+pub mod protocol;
+mod queue;
+mod status;
+mod stream;
+mod terms;
+
+pub use disk::{Disk, Geometry, status};
+pub use error::{Error, Refusal, Result};
+pub use queue::{Completion, Queue, Request};
+pub use status::{BestEffort, Decision, DiskStatus, Partition, Served, Status, StreamStatus};
+pub use stream::{Extent, Progress, Stream};
+pub use terms::{Account, Demand, Grant, OnMiss, StreamId};
+
+/// The name of the scheme.
+pub const SCHEME: &str = "disk";

@@ -1,0 +1,136 @@
+//! Blocking transfers of many ranges, which keep a queue as full as its memory allows.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use platform::Span;
+use units::{Bytes, Direction};
+
+use crate::{Error, Queue, Request, Result};
+
+/// A part of one of the caller's ranges, while it has a place in the queue's memory.
+struct Piece {
+    range: usize,
+    part: Range<usize>,
+    buffer: usize,
+    complete: bool,
+}
+
+impl Queue {
+    /// Reads each buffer from its position, as best effort. No request may be in flight.
+    pub fn read_all(&mut self, ranges: &mut [(Bytes, &mut [u8])]) -> Result<()> {
+        let places: Vec<_> = ranges.iter().map(|(at, data)| (*at, data.len())).collect();
+        self.transfer_all(Direction::Read, &places, |piece, span| {
+            span.copy_to(&mut ranges[piece.range].1[piece.part.clone()]);
+        })
+    }
+
+    /// Writes each buffer to its position, as best effort. No request may be in flight.
+    pub fn write_all(&mut self, ranges: &[(Bytes, &[u8])]) -> Result<()> {
+        let places: Vec<_> = ranges.iter().map(|(at, data)| (*at, data.len())).collect();
+        self.transfer_all(Direction::Write, &places, |piece, span| {
+            span.copy_from(&ranges[piece.range].1[piece.part.clone()]);
+        })
+    }
+
+    /// Uses the memory as a ring: pieces take their places in order, and give them up in order.
+    /// After an error it submits no more, and returns once the rest has completed.
+    fn transfer_all(
+        &mut self,
+        direction: Direction,
+        places: &[(Bytes, usize)],
+        mut copy: impl FnMut(&Piece, Span<'_>),
+    ) -> Result<()> {
+        if self.in_flight() > 0 {
+            return Err(Error::Invalid("the queue has requests in flight".into()));
+        }
+        let capacity = self.memory().size();
+        let most = self.geometry.largest_request.as_usize().min(capacity);
+        let mut parts = (places.iter().enumerate())
+            .flat_map(|(range, &(_, size))| {
+                let part = move |start: usize| (range, start..size.min(start + most));
+                (0..size).step_by(most).map(part)
+            })
+            .peekable();
+        let mut pieces = VecDeque::<Piece>::new();
+        let mut oldest_tag = 0_u32;
+        let mut outcome = Ok(());
+
+        loop {
+            let mut requests = Vec::new();
+            while outcome.is_ok()
+                && pieces.len() < self.depth
+                && let Some((range, part)) = parts.peek().cloned()
+                && let Some(buffer) = place(&pieces, part.len(), capacity)
+            {
+                parts.next();
+                requests.push(Request {
+                    tag: oldest_tag.wrapping_add(pieces.len() as u32),
+                    direction,
+                    at: Bytes(places[range].0.0.saturating_add(part.start as u64)),
+                    size: Bytes(part.len() as u64),
+                    buffer,
+                    deadline: None,
+                });
+                let piece = Piece {
+                    range,
+                    part,
+                    buffer,
+                    complete: false,
+                };
+                if direction == Direction::Write
+                    && let Some(span) = self.span_of(&piece)
+                {
+                    copy(&piece, span);
+                }
+                pieces.push_back(piece);
+            }
+            if !requests.is_empty() {
+                outcome = self.submit(&requests);
+            }
+            if self.in_flight() == 0 {
+                return outcome;
+            }
+
+            let mut next = Some(self.wait()?);
+            while let Some(completion) = next {
+                outcome = outcome.and(completion.result);
+                if let Some(piece) =
+                    pieces.get_mut(completion.tag.wrapping_sub(oldest_tag) as usize)
+                {
+                    piece.complete = true;
+                    if direction == Direction::Read
+                        && let Some(span) = self.span_of(piece)
+                    {
+                        copy(piece, span);
+                    }
+                }
+                next = self.poll()?;
+            }
+            while pieces.front().is_some_and(|piece| piece.complete) {
+                pieces.pop_front();
+                oldest_tag = oldest_tag.wrapping_add(1);
+            }
+        }
+    }
+
+    fn span_of(&self, piece: &Piece) -> Option<Span<'_>> {
+        self.memory()
+            .span(piece.buffer..piece.buffer + piece.part.len())
+    }
+}
+
+/// Where `size` bytes fit behind the newest piece without running into the oldest.
+fn place(pieces: &VecDeque<Piece>, size: usize, capacity: usize) -> Option<usize> {
+    let (Some(oldest), Some(newest)) = (pieces.front(), pieces.back()) else {
+        return Some(0);
+    };
+    let end = newest.buffer + newest.part.len();
+    if newest.buffer < oldest.buffer {
+        (end + size <= oldest.buffer).then_some(end)
+    } else if end + size <= capacity {
+        Some(end)
+    } else {
+        (size <= oldest.buffer).then_some(0)
+    }
+}

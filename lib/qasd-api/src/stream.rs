@@ -1,0 +1,126 @@
+use std::ops::Range;
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+use platform::Handle;
+use serde::{Deserialize, Serialize};
+use units::{Bandwidth, Bytes, Quality};
+
+use crate::protocol::{Call, ask};
+use crate::{Account, Demand, Grant, Result};
+
+const EXTENTS_PER_CALL: usize = 16 * 1024;
+
+/// `size` bytes of a stream, from `offset`, lie in one run `at` a position on the disk. All three
+/// are whole sectors.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Extent {
+    pub offset: Bytes,
+    pub at: Bytes,
+    pub size: Bytes,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Progress {
+    pub account: Account,
+    /// Every packet before this offset has been done or given up.
+    pub settled: Bytes,
+    /// What was given up of a recording since the last report, in order. The disk holds old data
+    /// there. If reports are too rare, the last range takes in the good data between the losses.
+    pub lost: Vec<Range<Bytes>>,
+    /// The packet with the end mark has been settled, or a recording has filled its layout.
+    pub ended: bool,
+}
+
+/// An admitted stream.
+///
+/// Packet by packet, qasd reads the stream into the [buffer](Self::buffer) as its sender, or
+/// writes it from there as its receiver. It makes no request for a packet that is not ready. Every
+/// packet is full but the last, which has the end mark.
+pub struct Stream {
+    handle: Handle,
+    grant: Mutex<Grant>,
+    buffer: dsi::Buffer,
+}
+
+impl Stream {
+    pub(crate) fn admit(handle: Handle, demand: &Demand) -> Result<Self> {
+        let grant: Grant = ask(&handle, &Call::Admit(demand.clone()))?;
+        Ok(Self {
+            buffer: dsi::Buffer::map(&handle, grant.buffer)?,
+            grant: Mutex::new(grant),
+            handle,
+        })
+    }
+
+    pub fn grant(&self) -> Grant {
+        *self.grant.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// For making the other end, or for lending to whoever will.
+    pub fn buffer(&self) -> &dsi::Buffer {
+        &self.buffer
+    }
+
+    /// Says where the stream lies, on from the last call and `up_to` an offset. The stream waits
+    /// there for more, unless this is `complete`: then it ends there.
+    ///
+    /// What no extent covers is a hole, which a recording may not have. Each packet must take one
+    /// request, so its data must be one run on the disk.
+    pub fn lay_out(&self, extents: &[Extent], up_to: Bytes, complete: bool) -> Result<()> {
+        let mut rest = extents;
+        loop {
+            let extents;
+            (extents, rest) = rest.split_at(rest.len().min(EXTENTS_PER_CALL));
+            let call = Call::LayOut {
+                extents: extents.to_vec(),
+                up_to: rest.first().map_or(up_to, |next| next.offset),
+                complete: complete && rest.is_empty(),
+            };
+            ask::<()>(&self.handle, &call)?;
+            if rest.is_empty() {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Starts or resumes, and returns the time until the first period begins.
+    pub fn start(&self) -> Result<Duration> {
+        self.start_with(&[])
+    }
+
+    /// Starts this and `others` of the same disk so that their first periods begin together.
+    pub fn start_with(&self, others: &[&Self]) -> Result<Duration> {
+        let with = others.iter().map(|other| other.grant().id).collect();
+        ask(&self.handle, &Call::Start { with })
+    }
+
+    /// Begins no further period. The reservation and the position are kept.
+    pub fn stop(&self) -> Result<()> {
+        ask(&self.handle, &Call::Stop)
+    }
+
+    /// Makes a playback go on from `offset`, a multiple of the request size, also after its end.
+    /// Returns the number of the first packet from there. Those before it are still to come.
+    pub fn seek(&self, offset: Bytes) -> Result<u64> {
+        ask(&self.handle, &Call::Seek(offset))
+    }
+
+    /// Asks for other terms, with the same period, request size and buffer. The buffer must hold
+    /// two periods. After a refusal the old terms stand.
+    pub fn change(&self, bandwidth: Bandwidth, quality: Quality) -> Result<Grant> {
+        let mut grant = self.grant.lock().unwrap_or_else(PoisonError::into_inner);
+        *grant = ask(&self.handle, &Call::Change { bandwidth, quality })?;
+        Ok(*grant)
+    }
+
+    pub fn progress(&self) -> Result<Progress> {
+        ask(&self.handle, &Call::Progress)
+    }
+
+    /// Gives up the reservation, and returns once the disk will not touch the stream's extents
+    /// again. Dropping the stream does the same without waiting.
+    pub fn leave(&self) -> Result<()> {
+        ask(&self.handle, &Call::Leave)
+    }
+}
