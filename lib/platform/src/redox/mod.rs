@@ -1,0 +1,41 @@
+//! The Redox back end: a scheme is a scheme, and shared memory is a mapping of a handle.
+//!
+//! Calls go through the C library, whose interface is stable, wherever it has them. Futexes,
+//! renaming by handle and withdrawing a scheme's name go straight to the kernel.
+
+mod calls;
+mod client;
+mod disk;
+mod names;
+mod pages;
+mod process;
+mod server;
+mod translate;
+mod wait;
+
+pub use client::{Connection, remove};
+pub use disk::open_disk;
+pub use pages::Pages;
+pub use process::{drop_rights, notify_init, raise_priority};
+pub use server::{Registration, serve};
+pub use wait::{TICK, futex_wait, futex_wake, read_clock};
+
+use crate::Errno;
+
+impl From<syscall::Error> for Errno {
+    fn from(error: syscall::Error) -> Self {
+        Self(error.errno)
+    }
+}
+
+impl From<libredox::error::Error> for Errno {
+    fn from(error: libredox::error::Error) -> Self {
+        Self(error.errno())
+    }
+}
+
+impl From<Errno> for syscall::Error {
+    fn from(errno: Errno) -> Self {
+        Self::new(errno.0)
+    }
+}

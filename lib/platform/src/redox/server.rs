@@ -1,0 +1,176 @@
+//! Registering a scheme, and taking its requests from the kernel.
+
+#![allow(unsafe_code)]
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
+use std::{mem, thread};
+
+use libredox::Fd;
+use redox_scheme::scheme::{Op, SchemeState};
+use redox_scheme::{CallRequest, CallerCtx, RequestKind, Response, SignalBehavior, Socket};
+use syscall::schemev2::{Opcode, Sqe};
+
+use super::calls::{Call, Opened};
+use super::names::Name;
+use crate::workers::{self, Work};
+use crate::{Errno, Result, Scheme};
+
+/// The handle that the scheme's name leads to. All others are opened from it.
+pub const ROOT: usize = 0;
+/// The most handles at once.
+const HANDLE_LIMIT: usize = 4096;
+
+pub struct Registration {
+    name: Name,
+    withdrawn: Arc<AtomicBool>,
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        // A service that has dropped its rights cannot reach the name. It then plays dead, and the
+        // next one takes the name over.
+        _ = self.name.withdraw();
+        self.withdrawn.store(true, SeqCst);
+    }
+}
+
+pub fn serve<S: Scheme>(folder: Option<&Path>, name: &str, scheme: Arc<S>) -> Result<Registration> {
+    let socket = create_socket()?;
+    let root = Fd::new(socket.create_this_scheme_fd(0, ROOT, 0, 0)?);
+    let registered = Name::new(folder, name);
+    registered.claim(&root)?;
+    let registration = Registration {
+        name: registered,
+        withdrawn: Arc::default(),
+    };
+    let service = Service {
+        scheme,
+        name: registration.name.clone(),
+        withdrawn: Arc::clone(&registration.withdrawn),
+        socket,
+        turn: Mutex::new(()),
+        handles: Mutex::new(BTreeMap::new()),
+    };
+    workers::start(name, service)?;
+    Ok(registration)
+}
+
+/// The kernel finds a service's memory through the thread that made its socket, so that thread
+/// must never end.
+fn create_socket() -> Result<Socket> {
+    let (sender, receiver) = mpsc::channel();
+    thread::Builder::new().stack_size(64 << 10).spawn(move || {
+        _ = sender.send(Socket::create());
+        loop {
+            thread::park();
+        }
+    })?;
+    Ok(receiver.recv().map_err(|_| Errno::IO)??)
+}
+
+pub struct Service<S: Scheme> {
+    pub scheme: Arc<S>,
+    pub name: Name,
+    withdrawn: Arc<AtomicBool>,
+    socket: Socket,
+    /// Held while reading the socket, since the kernel wakes every reader for each request. It also
+    /// makes a request find its handle before a later `close` takes that away.
+    turn: Mutex<()>,
+    handles: Mutex<BTreeMap<usize, Arc<Opened<S>>>>,
+}
+
+pub enum Job<S: Scheme> {
+    Call(Op, CallerCtx, Option<Arc<Opened<S>>>),
+    /// Closing may block, as any call may.
+    Close(Option<Arc<Opened<S>>>),
+}
+
+impl<S: Scheme> Service<S> {
+    pub fn is_withdrawn(&self) -> bool {
+        self.withdrawn.load(SeqCst)
+    }
+
+    /// Gives a new handle its number.
+    pub fn add(&self, opened: Opened<S>) -> Result<usize> {
+        let mut handles = lock(&self.handles);
+        if handles.len() >= HANDLE_LIMIT {
+            return Err(Errno::TOO_MANY_HANDLES);
+        }
+        let id = handles.last_key_value().map_or(ROOT, |(id, _)| *id) + 1;
+        handles.insert(id, Arc::new(opened));
+        Ok(id)
+    }
+
+    fn accept(&self, request: CallRequest) -> Result<Job<S>, Response> {
+        if has_short_buffer(&request) {
+            return Err(Response::err(libc::EINVAL, request));
+        }
+        let caller = request.caller();
+        let op = (request.op()).map_err(|request| Response::err(libc::ENOSYS, request))?;
+        let opened = (op.file_id()).and_then(|id| lock(&self.handles).get(&id).cloned());
+        Ok(Job::Call(op, caller, opened))
+    }
+
+    fn respond(&self, response: Response) {
+        // This fails only for a request that the kernel no longer knows.
+        _ = (self.socket).write_response(response, SignalBehavior::Restart);
+    }
+}
+
+impl<S: Scheme> Work for Service<S> {
+    type Job = Job<S>;
+
+    fn next(&self) -> Option<Job<S>> {
+        let _turn = lock(&self.turn);
+        loop {
+            let request = self.socket.next_request(SignalBehavior::Restart).ok()??;
+            match request.kind() {
+                RequestKind::Call(request) => match self.accept(request) {
+                    Ok(job) => return Some(job),
+                    Err(refusal) => self.respond(refusal),
+                },
+                RequestKind::OnClose { id } => {
+                    return Some(Job::Close(lock(&self.handles).remove(&id)));
+                }
+                RequestKind::SendFd(request) => {
+                    self.respond(Response::err(libc::EOPNOTSUPP, request));
+                }
+                RequestKind::RecvFd(request) => {
+                    self.respond(Response::err(libc::EOPNOTSUPP, request));
+                }
+                // These want no response. A call that is cancelled runs to its end.
+                _ => {}
+            }
+        }
+    }
+
+    fn run(&self, job: Job<S>) {
+        match job {
+            Job::Call(op, caller, opened) => {
+                let mut call = Call::new(self, opened.as_deref());
+                self.respond(op.handle_sync(caller, &mut call, &mut SchemeState::new()));
+            }
+            Job::Close(opened) => drop(opened),
+        }
+    }
+
+    fn refuse(&self, job: Job<S>) {
+        if let Job::Call(op, ..) = job {
+            self.respond(Response::err(libc::EAGAIN, op));
+        }
+    }
+}
+
+/// The kernel passes on an `fstat` with a buffer of any size, and `redox-scheme` panics at a short one.
+fn has_short_buffer(request: &CallRequest) -> bool {
+    // SAFETY: a `CallRequest` is declared to be a transparent wrapper of this plain data.
+    let entry: Sqe = unsafe { mem::transmute_copy(request) };
+    entry.opcode == Opcode::Fstat as u8 && entry.args[2] < size_of::<syscall::Stat>() as u64
+}
+
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
