@@ -1,0 +1,3 @@
+//! The `drops` command and the real services, used as a person or a client program would.
+
+pub mod rig;
