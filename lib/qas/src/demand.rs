@@ -1,0 +1,59 @@
+//! What a client asks for (Reuther 2006, Eq. 3.7).
+
+use std::time::Duration;
+
+use disk_model::Layout;
+use serde::{Deserialize, Serialize};
+use units::{Bandwidth, Bytes, Direction, Quality};
+
+/// A stream that wants to be admitted.
+///
+/// A share for requests with their own deadline is a hard demand like any other: so many requests
+/// of [`Disk::best_effort_limit`](crate::Disk::best_effort_limit) in each period.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Demand {
+    pub name: String,
+    pub rate: Rate,
+    pub request_size: RequestSize,
+    /// The longest period that the client can live with, if it cares.
+    pub period: Option<Duration>,
+    pub quality: Quality,
+    pub direction: Direction,
+    /// How the requests lie on the disk. Only a drive model's times depend on it.
+    pub layout: Layout,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Rate {
+    Bandwidth(Bandwidth),
+    /// So many in each period.
+    Requests(u32),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum RequestSize {
+    Exactly(Bytes),
+    /// Any power of two up to this, such as a file's block size (Reuther 2006, Eq. 3.5).
+    AtMost(Bytes),
+}
+
+impl Default for RequestSize {
+    fn default() -> Self {
+        Self::AtMost(Bytes::mib(4))
+    }
+}
+
+impl Demand {
+    /// A hard read stream that may lie anywhere, and leaves its request size and period open.
+    pub fn new(name: impl Into<String>, rate: Rate) -> Self {
+        Self {
+            name: name.into(),
+            rate,
+            request_size: RequestSize::default(),
+            period: None,
+            quality: Quality::HARD,
+            direction: Direction::Read,
+            layout: Layout::Random,
+        }
+    }
+}
