@@ -1,0 +1,153 @@
+//! Every waiting request, in the order of their places on the disk.
+
+use std::collections::VecDeque;
+
+use disk_model::Target;
+use units::{Bytes, Time};
+
+use crate::{Loss, Request};
+
+/// Where requests without a place are kept.
+pub(crate) const NOWHERE: Bytes = Bytes(u64::MAX);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Source {
+    /// With the stream's index.
+    Stream(u32),
+    Deadline,
+    /// With the client's index.
+    Client(u32),
+}
+
+/// The little that a search needs, so that many entries share a cache line.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Entry {
+    pub position: Bytes,
+    pub source: Source,
+    size: u32,
+    slot: u32,
+}
+
+impl Entry {
+    /// Whether this comes a short way after `earlier`, in the same sequential run.
+    #[inline]
+    pub fn continues(&self, earlier: &Self) -> bool {
+        self.source == earlier.source
+            && self.source != Source::Deadline
+            && self.position.0 - earlier.position.0 <= 2 * u64::from(earlier.size)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Details {
+    pub target: Target,
+    pub arrived: Time,
+    /// Orders the requests that arrived at the same time.
+    pub serial: u64,
+    pub deadline: Time,
+}
+
+pub(crate) struct Queue<T> {
+    pub entries: Vec<Entry>,
+    details: Vec<Details>,
+    requests: Vec<Option<Request<T>>>,
+    free_slots: Vec<u32>,
+    lost: VecDeque<(Request<T>, Loss)>,
+}
+
+impl<T> Queue<T> {
+    pub fn new() -> Self {
+        Self {
+            entries: Vec::new(),
+            details: Vec::new(),
+            requests: Vec::new(),
+            free_slots: Vec::new(),
+            lost: VecDeque::new(),
+        }
+    }
+
+    /// Claims the memory for `total` requests.
+    pub fn reserve(&mut self, total: usize) {
+        let more = |present: usize| total.saturating_sub(present);
+        self.entries.reserve(more(self.entries.len()));
+        self.details.reserve(more(self.details.len()));
+        self.requests.reserve(more(self.requests.len()));
+        self.free_slots.reserve(more(self.free_slots.len()));
+        self.lost.reserve(total);
+    }
+
+    #[inline]
+    pub fn details(&self, entry: &Entry) -> &Details {
+        &self.details[entry.slot as usize]
+    }
+
+    /// The index of the first entry at or after `position`.
+    pub fn index_from(&self, position: Bytes) -> usize {
+        self.entries
+            .partition_point(|entry| entry.position < position)
+    }
+
+    /// Where `entry` is now, if it is still queued.
+    pub fn index_of(&self, entry: &Entry) -> Option<usize> {
+        let first = self.index_from(entry.position);
+        let same = |other: &Entry| other.slot == entry.slot;
+        Some(first + self.entries[first..].iter().position(same)?)
+    }
+
+    pub fn insert(&mut self, request: Request<T>, source: Source, details: Details) {
+        let slot = self.free_slots.pop().unwrap_or_else(|| {
+            self.details.push(details);
+            self.requests.push(None);
+            self.requests.len() as u32 - 1
+        });
+        let position = match request.size {
+            Bytes::ZERO => NOWHERE,
+            _ => request.position,
+        };
+        let entry = Entry {
+            position,
+            source,
+            size: u32::try_from(request.size.0).unwrap_or(u32::MAX),
+            slot,
+        };
+        let index = self
+            .entries
+            .partition_point(|other| other.position <= position);
+        self.entries.insert(index, entry);
+        self.details[slot as usize] = details;
+        self.requests[slot as usize] = Some(request);
+    }
+
+    pub fn remove(&mut self, index: usize) -> (Request<T>, Source, Details) {
+        let entry = self.entries.remove(index);
+        self.free_slots.push(entry.slot);
+        let request = occupant(&mut self.requests, entry.slot);
+        (request, entry.source, *self.details(&entry))
+    }
+
+    /// Gives up on the streams for which `loss` names a reason.
+    pub fn abandon(&mut self, loss: impl Fn(u32) -> Option<Loss>) {
+        self.entries.retain(|entry| {
+            let Source::Stream(index) = entry.source else {
+                return true;
+            };
+            let Some(loss) = loss(index) else {
+                return true;
+            };
+            self.free_slots.push(entry.slot);
+            self.lost
+                .push_back((occupant(&mut self.requests, entry.slot), loss));
+            false
+        });
+    }
+
+    pub fn take_lost(&mut self) -> Option<(Request<T>, Loss)> {
+        self.lost.pop_front()
+    }
+}
+
+fn occupant<T>(slots: &mut [Option<T>], slot: u32) -> T {
+    slots[slot as usize]
+        .take()
+        .expect("an entry's slot is in use")
+}

@@ -1,0 +1,143 @@
+//! How much time the promises leave (Reuther 2006, 3.3.1), over every deadline ahead.
+//!
+//! Periods that have yet to begin are counted as an even flow of work. That is exact at their
+//! boundaries and too much in between. Admission keeps the flow below the disk's capacity, so slack
+//! only ever shrinks where queued work falls due, and those few moments are all that need a test.
+
+use std::time::Duration;
+
+use units::Time;
+
+use crate::level::Level;
+use crate::stream::Standing;
+use crate::timetable::Timetable;
+use crate::work::{Claims, Work, nanos};
+
+/// A deadline that is further off is brought forward to this, so that no newcomer waits long for it.
+const FURTHEST_DEADLINE: Duration = Duration::from_secs(8);
+
+/// The work that is likely to be needed by some moment.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Outlook {
+    /// Queued work of hard streams, and requests with a deadline.
+    pub hard: Work,
+    pub total: Work,
+}
+
+impl Timetable {
+    /// The first hard deadline that could not wait `delay(period)` from `now`, if the worst happens.
+    pub fn first_at_risk(&self, now: Time, delay: impl Fn(Duration) -> Duration) -> Option<Time> {
+        let at_risk = |&(due, period): &(Time, Duration)| {
+            now + self.worst_case_until(due) + delay(period) > due
+        };
+        let levels = self.running_levels();
+        let busy = levels.filter(|level| !level.present().worst_case.is_zero());
+        let period_end = busy.map(|level| (level.end, level.period)).find(at_risk);
+        let mut deadlines = self.deadlines.iter().map(|&due| (due, Duration::MAX));
+        let risks = period_end.into_iter().chain(deadlines.find(at_risk));
+        risks.map(|(due, _)| due).min()
+    }
+
+    fn worst_case_until(&self, due: Time) -> Duration {
+        let of_level = |level: &Level| {
+            let flow = level.future.worst_case.as_nanos() * (due - level.end).as_nanos();
+            let flow = flow.div_ceil(level.period.as_nanos());
+            level.present().worst_case + Duration::from_nanos(flow as u64)
+        };
+        let levels = self.levels.iter().filter(|level| level.end <= due);
+        levels.map(of_level).sum::<Duration>() + self.deadline_work(due)
+    }
+
+    fn deadline_work(&self, due: Time) -> Duration {
+        self.lone_worst_case * self.deadlines.partition_point(|&other| other <= due) as u32
+    }
+
+    /// What is needed by `due` for the hard work, the deadlines up to `deadlines`, and the soft work
+    /// of at least this `standing`.
+    pub fn outlook(&self, due: Time, standing: Standing, deadlines: Time) -> Outlook {
+        let mut hard = Work::new(self.deadline_work(deadlines), Duration::ZERO);
+        let mut rest = Work::default();
+        for level in self.running_levels() {
+            if level.end <= due {
+                let periods = nanos(due - level.end) / nanos(level.period);
+                let future = level.future.hard + level.future.soft(standing);
+                hard = hard + level.present().hard;
+                rest = rest + level.present().soft(standing) + future * periods;
+            } else {
+                hard = hard + level.behind_pace(due);
+            }
+        }
+        let total = hard + rest;
+        Outlook { hard, total }
+    }
+
+    pub fn keeps_hard_promises(&self, free: Time) -> bool {
+        self.first_at_risk(free, |_| Duration::ZERO).is_none()
+    }
+
+    /// Whether the soft streams whose periods end after `after` have the time that they are owed.
+    /// None needs to be done before `by`.
+    pub fn keeps_soft_promises(&self, free: Time, after: Time, by: Time) -> bool {
+        let soft = |level: &&Level| level.present().owed.is_some() || level.future.owed.is_some();
+        let levels = self.running_levels().filter(|level| level.end > after);
+        levels.filter(soft).all(|level| {
+            let due = level.end.max(by);
+            let outlook = self.outlook(due, Standing::Behind, Time::NEVER);
+            outlook.total.fits(due - free)
+        })
+    }
+
+    /// The acceptance test. It books the request, and returns the deadline that it will be held to.
+    pub fn accept(&mut self, free: Time, deadline: Time) -> Option<Time> {
+        let furthest = self.deferrals().fold(free + FURTHEST_DEADLINE, Time::min);
+        let deadline = deadline.min(furthest);
+        self.book(deadline);
+        if self.keeps_hard_promises(free) && self.keeps_soft_promises(free, Time::ZERO, deadline) {
+            return Some(deadline);
+        }
+        self.unbook(deadline);
+        None
+    }
+
+    /// Books a request as one of the hard stream `share`'s next period (Reuther 2006, 3.1.2).
+    pub fn borrow(&mut self, share: u32, now: Time, deadline: Time) -> Option<Time> {
+        let stream = self.stream(share);
+        let level = &self.levels[stream.level];
+        let due = level.end + level.period;
+        if !stream.is_hard() || stream.lent >= stream.granted || level.end < now || due > deadline {
+            return None;
+        }
+        self.update(share, |stream| stream.lent += 1);
+        self.book(due);
+        Some(due)
+    }
+
+    fn book(&mut self, deadline: Time) {
+        let place = self.deadlines.partition_point(|&other| other <= deadline);
+        self.deadlines.insert(place, deadline);
+    }
+
+    pub fn unbook(&mut self, deadline: Time) {
+        if let Ok(place) = self.deadlines.binary_search(&deadline) {
+            self.deadlines.remove(place);
+        }
+    }
+}
+
+impl Level {
+    /// The hard work that has to be done by `time` if it is to be spread evenly over the period.
+    /// Left to the end, it would take a whole short period away from the soft streams.
+    pub fn behind_pace(&self, time: Time) -> Work {
+        let to_come = nanos(self.end - time) / nanos(self.period);
+        (self.claims.hard - self.future.hard * to_come).or_nothing()
+    }
+}
+
+impl Claims {
+    pub fn soft(&self, standing: Standing) -> Work {
+        match standing {
+            Standing::Entitled => self.entitled,
+            _ => self.owed,
+        }
+    }
+}

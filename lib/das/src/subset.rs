@@ -1,0 +1,141 @@
+//! The Dynamic Active Subset: the requests that may go next.
+//!
+//! It is as wide as the promises allow, since the more there is to choose from, the less the disk
+//! seeks. As slack runs out it sheds, in this order: best effort and surplus, streams that have
+//! spent their budget, the other soft streams from the lowest rank up, and hard work that can wait.
+
+use std::time::Duration;
+
+use units::Time;
+
+use crate::level::Level;
+use crate::slack::Outlook;
+use crate::stream::{Standing, Stream};
+use crate::timetable::Timetable;
+use crate::{Kind, Surplus};
+
+/// Requests get slower as there are fewer to choose from, so best effort leaves them this much more.
+const CAUTION: f64 = 1.1;
+
+/// Which of a level's streams are in the subset.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Gate {
+    /// All of the hard streams.
+    pub hard: bool,
+    /// Also the first so many members, if their standing is no weaker than `standing`.
+    pub ranks: usize,
+    pub standing: Standing,
+}
+
+impl Gate {
+    pub fn down_to(standing: Standing) -> Self {
+        Self {
+            hard: true,
+            ranks: usize::MAX,
+            standing,
+        }
+    }
+}
+
+/// It holds at least one request whenever any may run at all.
+#[derive(Debug, Default)]
+pub(crate) struct Subset {
+    /// One for each level.
+    pub gates: Vec<Gate>,
+    /// Requests with a deadline up to this.
+    pub deadlines: Time,
+    pub best_effort: bool,
+}
+
+impl Subset {
+    #[inline]
+    pub fn holds(&self, stream: &Stream) -> bool {
+        let gate = &self.gates[stream.level];
+        (stream.rank < gate.ranks && stream.standing <= gate.standing)
+            || (gate.hard && stream.is_hard())
+    }
+
+    pub fn form(&mut self, timetable: &Timetable, now: Time) {
+        self.gates.clear();
+        self.gates.resize(timetable.levels.len(), Gate::default());
+        (self.deadlines, self.best_effort) = (Time::ZERO, false);
+        match timetable.settings.kind {
+            Kind::Drops => self.keep_promises(timetable, now),
+            Kind::Thesis => self.follow_the_thesis(timetable, now),
+            Kind::Priority => self.follow_priorities(timetable),
+            Kind::None => self.open(Surplus::Run),
+        }
+    }
+
+    pub fn open(&mut self, surplus: Surplus) {
+        self.gates.fill(Gate::down_to(match surplus {
+            Surplus::Run => Standing::Ahead,
+            Surplus::Drop => Standing::Behind,
+        }));
+        (self.deadlines, self.best_effort) = (Time::NEVER, true);
+    }
+
+    fn keep_promises(&mut self, timetable: &Timetable, now: Time) {
+        let blocking = timetable.blocking;
+        let with_headroom =
+            |period: Duration| blocking + timetable.settings.headroom.min(period / 4);
+
+        if let Some(due) = timetable.first_at_risk(now, with_headroom) {
+            for (gate, level) in self.gates.iter_mut().zip(&timetable.levels) {
+                gate.hard = level.end <= due;
+            }
+            self.deadlines = due;
+            return;
+        }
+
+        let levels = || timetable.levels.iter().enumerate();
+        for (number, level) in levels().filter(|(_, level)| level.has_soft_streams()) {
+            let outlook = timetable.outlook(level.end, Standing::Entitled, level.end);
+            let time = level.end - (now + blocking);
+            let is_waiting = level.claims.entitled.is_some() || outlook.hard.is_some();
+            if is_waiting && !outlook.total.fits(time) {
+                self.close_below(timetable, number, Standing::Entitled);
+                self.gates[number].ranks = ranks_that_fit(timetable, level, outlook, time);
+                self.deadlines = level.end;
+                return;
+            }
+        }
+        for (number, level) in levels().filter(|(_, level)| level.has_soft_streams()) {
+            let outlook = timetable.outlook(level.end, Standing::Behind, Time::NEVER);
+            let time = level.end - (now + with_headroom(level.period));
+            let is_waiting = level.claims.owed.is_some() || outlook.hard.is_some();
+            if is_waiting && !(outlook.total * CAUTION).fits(time) {
+                self.close_below(timetable, number, Standing::Behind);
+                self.deadlines = Time::NEVER;
+                return;
+            }
+        }
+        self.open(timetable.settings.surplus);
+    }
+
+    /// Leaves in only what level `number` is waiting for.
+    fn close_below(&mut self, timetable: &Timetable, number: usize, standing: Standing) {
+        let end = timetable.levels[number].end;
+        self.gates[..=number].fill(Gate::down_to(standing));
+        for (gate, level) in self.gates.iter_mut().zip(&timetable.levels) {
+            gate.hard |= level.end <= end || level.behind_pace(end).is_some();
+        }
+    }
+}
+
+impl Level {
+    fn has_soft_streams(&self) -> bool {
+        self.is_running() && (self.future.owed.is_some() || self.claims.owed.is_some())
+    }
+}
+
+/// A stream is in if all that ranks above it can wait for one request (Reuther 2006, Eq. 3.45).
+fn ranks_that_fit(timetable: &Timetable, level: &Level, outlook: Outlook, time: Duration) -> usize {
+    let (mut above, mut soft_above) = (outlook.total, level.claims.entitled);
+    let last = level.members.iter().rposition(|&index| {
+        let claim = timetable.stream(index).claims.entitled;
+        (above, soft_above) = (above - claim, soft_above - claim);
+        claim.is_some() && (above.fits(time) || !(soft_above + outlook.hard).is_some())
+    });
+    last.map_or(0, |rank| rank + 1)
+}
