@@ -18,7 +18,7 @@ pub fn everything() -> Result {
 
 /// Type-checks and lints `packages` for Redox, or all that runs there if none is named.
 pub fn for_redox(packages: &[String]) -> Result {
-    let mut clippy = tools::clippy_for_redox()?;
+    let mut clippy = tools::cargo_for_redox("clippy")?;
     clippy.args(["--target-dir", "target/check-redox"]);
     if packages.is_empty() {
         clippy.args(["--workspace", "--exclude", "xtask"]);

@@ -2,8 +2,6 @@
 //!
 //! It builds this workspace's crates only. It must never build Redox itself.
 
-#![forbid(unsafe_code)]
-
 mod check;
 mod redox;
 mod shell;

@@ -11,6 +11,7 @@ const JUDGES: &[(&str, &str)] = &[
     ("e2fsck", "e2fsprogs"),
     ("debugfs", "e2fsprogs"),
     ("ffmpeg", "ffmpeg"),
+    ("sfdisk", "fdisk"),
     ("qemu-system-x86_64", "qemu-system-x86"),
 ];
 
@@ -23,7 +24,7 @@ pub fn search_path() -> OsString {
     path
 }
 
-fn is_installed(program: &str) -> bool {
+pub fn is_installed(program: &str) -> bool {
     std::env::split_paths(&search_path()).any(|folder| folder.join(program).is_file())
 }
 
@@ -51,10 +52,10 @@ fn install(packages: &[&str]) -> Result {
     run(command(&format!("{apt} install -y --no-install-recommends")).args(packages))
 }
 
-/// A `cargo clippy` that has a standard library for Redox: rustup's, or else one that Debian's
+/// A `cargo VERB` that has a standard library for Redox: rustup's, or else one that Debian's
 /// Rust builds from source.
-pub fn clippy_for_redox() -> Result<Command> {
-    let clippy = format!("cargo clippy --target {REDOX_TARGET}");
+pub fn cargo_for_redox(verb: &str) -> Result<Command> {
+    let line = format!("cargo {verb} --target {REDOX_TARGET}");
     let rustup_has_it = || {
         output(&mut command(&format!(
             "rustc --print target-libdir --target {REDOX_TARGET}"
@@ -68,22 +69,22 @@ pub fn clippy_for_redox() -> Result<Command> {
         }
     }
     if rustup_has_it() {
-        let mut clippy = command(&clippy);
+        let mut cargo = command(&line);
         // redox-scheme uses unstable features.
-        clippy.env("RUSTC_BOOTSTRAP", "1");
-        return Ok(clippy);
+        cargo.env("RUSTC_BOOTSTRAP", "1");
+        return Ok(cargo);
     }
-    let mut clippy = command(&format!("/usr/bin/{clippy} -Zbuild-std=std,panic_abort"));
+    let mut cargo = command(&format!("/usr/bin/{line} -Zbuild-std=std,panic_abort"));
     let mut path = OsString::from("/usr/bin:");
     path.push(search_path());
     // Cargo prefers the clippy in its home to Debian's, unless the PATH says where that home ranks.
     path.push(":");
     path.push(cargo_home().join("bin"));
-    clippy
+    cargo
         .env("PATH", path)
         .env("RUSTC_BOOTSTRAP", "1")
         .env_remove("CARGO");
-    Ok(clippy)
+    Ok(cargo)
 }
 
 fn debian_has_it() -> bool {
