@@ -1,0 +1,69 @@
+//! Checks the whole stack from inside Redox, and then switches the machine off.
+//!
+//! `cargo xtask qemu --test` has init start it, and reads its report on the serial console. It must
+//! never run on a machine that anyone needs, and so no recipe installs it.
+
+mod backend;
+mod programs;
+
+use std::path::Path;
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+/// A function that panics if something is wrong, and its name.
+type Check = (&'static str, fn());
+
+macro_rules! named {
+    ($($function:path),* $(,)?) => { &[$((stringify!($function), $function)),*] };
+}
+
+/// In their order. Each runs as a process, so that one that crashes or hangs ends no other.
+const CHECKS: &[Check] = named![
+    backend::the_clock_never_steps_back,
+    backend::memory_and_futexes_span_three_processes,
+    backend::blocked_calls_hold_up_no_other,
+    backend::a_service_gives_up_its_rights,
+    backend::a_dead_service_is_told_and_replaced,
+];
+
+/// What checks start as further processes.
+const ROLES: &[Check] = named![backend::be_owner, backend::be_middle];
+
+const TIME_LIMIT: Duration = Duration::from_secs(200);
+
+/// A line of the report.
+#[macro_export]
+macro_rules! say {
+    ($($text:tt)*) => { print!("{}", format!("guest-test: {}\n", format_args!($($text)*))) };
+}
+
+fn main() -> ExitCode {
+    if !Path::new("/scheme/sys").exists() {
+        eprintln!("guest-test runs only inside Redox; `cargo xtask qemu --test` starts it");
+        return ExitCode::from(2);
+    }
+    match std::env::args().nth(1) {
+        None => check_everything(),
+        Some(name) => match CHECKS.iter().chain(ROLES).find(|check| check.0 == name) {
+            Some((_, function)) => function(),
+            None => return ExitCode::from(2),
+        },
+    }
+    ExitCode::SUCCESS
+}
+
+fn check_everything() {
+    for (name, _) in CHECKS {
+        let start = Instant::now();
+        let child = programs::this(name).spawn();
+        match child.and_then(|mut child| programs::wait_within(&mut child, TIME_LIMIT)) {
+            Ok(status) if status.success() => say!("ok {name} ({:.1?})", start.elapsed()),
+            Ok(status) => say!("FAILED {name}: {status}"),
+            Err(error) => say!("FAILED {name}: {error}"),
+        }
+    }
+    say!("finished");
+    if let Err(error) = std::fs::write("/scheme/sys/kstop", "shutdown") {
+        say!("FAILED to switch off: {error}");
+    }
+}

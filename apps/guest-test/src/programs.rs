@@ -1,0 +1,37 @@
+//! Running other programs.
+
+use std::io::{self, BufRead, BufReader};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
+
+/// This program, as one of its checks or roles.
+pub fn this(name: &str) -> Command {
+    let mut command = Command::new("guest-test");
+    command
+        .arg(name)
+        .env_remove("INIT_NOTIFY")
+        .env_remove("RUST_BACKTRACE");
+    command
+}
+
+/// Starts a service, and waits for its line `ready`.
+pub fn start(command: &mut Command) -> Child {
+    let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
+    let mut lines = BufReader::new(child.stdout.as_mut().unwrap()).lines();
+    let ready = lines.any(|line| line.unwrap() == "ready");
+    assert!(ready, "{command:?} ended before it was ready");
+    child
+}
+
+/// Kills a child that takes longer than `limit`.
+pub fn wait_within(child: &mut Child, limit: Duration) -> io::Result<ExitStatus> {
+    let start = Instant::now();
+    while start.elapsed() < limit {
+        if let Some(status) = child.try_wait()? {
+            return Ok(status);
+        }
+        std::thread::sleep(Duration::from_millis(100));
+    }
+    child.kill()?;
+    Err(io::ErrorKind::TimedOut.into())
+}
