@@ -59,7 +59,7 @@ impl Zone {
         1.0 / f64::from(self.sectors_per_track)
     }
 
-    fn tracks(&self) -> u64 {
+    pub fn tracks(&self) -> u64 {
         self.sectors.div_ceil(self.sectors_per_track.into())
     }
 }

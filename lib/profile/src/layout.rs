@@ -1,0 +1,217 @@
+//! Which angle each block has, found from the angles of a few thousand.
+//!
+//! Along a track the angle grows evenly, and at its end it jumps by the skew. Two jumps give a
+//! track's length. From track to track the angle then follows a straight line, which is fitted over
+//! ever longer stretches. Where the line stops predicting, the next zone begins.
+//!
+//! Cylinders are not told apart. Their longer skew goes into the mean, and what that leaves
+//! unexplained goes into the layout's `error`.
+
+use disk_model::{SECTOR, Zone};
+
+use crate::probe::{Stop, quantile};
+use crate::spin::{Spindle, offset};
+use crate::{NoGeometry, Stage};
+
+/// In turns: the smallest jump that is a skew and not noise.
+const JUMP: f64 = 0.05;
+/// In turns: how far a track may be from its zone's line.
+const TOLERANCE: f64 = 0.15;
+/// A track beyond a zone's end may be on the line by chance, but hardly with all these before it.
+const WITNESSES: [u64; 6] = [0, 3, 10, 29, 83, 241];
+const MOST_ZONES: f64 = 200.0;
+const CHECKS: u32 = 200;
+
+pub(crate) struct Layout {
+    /// Counted in the device's blocks.
+    bands: Vec<Zone>,
+    /// In turns: nine predicted angles in ten are closer than this.
+    pub error: f64,
+}
+
+pub(crate) fn find(spindle: &mut Spindle<'_, '_>) -> Result<Layout, Stop> {
+    let blocks = spindle.probe.blocks;
+    let mut bands: Vec<Zone> = Vec::new();
+    let mut start = 0;
+    while let Some(second_track) = next_track(spindle, start)? {
+        let done = start as f64 / blocks as f64;
+        (spindle.probe.progress)(Stage::Layout, done);
+        if bands.len() as f64 > 8.0 + MOST_ZONES * done {
+            return Err(NoGeometry::Irregular.into());
+        }
+        let mut band = Band::new(start, second_track - start).follow(spindle)?;
+        let last_middle = start + band.sectors - u64::from(band.sectors_per_track).div_ceil(2);
+        let end = next_track(spindle, last_middle)?.unwrap_or(blocks);
+        band.sectors = end - start;
+        bands.push(band);
+        start = end;
+    }
+    bands.last_mut().ok_or(NoGeometry::Irregular)?.sectors += blocks - start;
+
+    let mut layout = Layout { bands, error: 0.0 };
+    let errors = (0..CHECKS).map(|_| {
+        let block = spindle.probe.random.u64(..blocks);
+        Ok(offset(spindle.angle(block)? - layout.angle(block)).abs())
+    });
+    layout.error = quantile(errors.collect::<Result<_, Stop>>()?, 0.9);
+    match layout.error < TOLERANCE {
+        true => Ok(layout),
+        false => Err(NoGeometry::Irregular.into()),
+    }
+}
+
+/// The first block of the track after the one that holds `from`, if the disk has one.
+fn next_track(spindle: &mut Spindle<'_, '_>, from: u64) -> Result<Option<u64>, Stop> {
+    let Some(room) = spindle.probe.blocks.checked_sub(from + 1) else {
+        return Ok(None);
+    };
+    let origin = spindle.angle(from)?;
+    // `near` blocks on is still this track, and `far` blocks on is not.
+    let (mut near, mut far, mut turns_per_block) = (0, None, 0.0);
+    loop {
+        let next = match far {
+            Some(far) if far == near + 1 => return Ok(Some(from + far)),
+            Some(far) => u64::midpoint(near, far),
+            None if near == room => return Ok(None),
+            None => (near + 1 + near / 2).min(room),
+        };
+        let expected = turns_per_block * next as f64;
+        let mut surprise = offset(spindle.angle(from + next)? - origin - expected);
+        if surprise.abs() > JUMP {
+            // The host may have been late just once.
+            surprise = offset(spindle.angle(from + next)? - origin - expected);
+        }
+        match surprise.abs() > JUMP {
+            true => far = Some(next),
+            false => (near, turns_per_block) = (next, (expected + surprise) / next as f64),
+        }
+    }
+}
+
+/// A zone whose end is being looked for.
+struct Band {
+    start: u64,
+    track: u64,
+    /// Tracks, and the angles of their middles with as many whole turns as put them in line.
+    /// The middle stays on its track even if a few bad sectors were skipped before it.
+    points: Vec<(f64, f64)>,
+}
+
+impl Band {
+    fn new(start: u64, track: u64) -> Self {
+        let points = Vec::new();
+        Self {
+            start,
+            track,
+            points,
+        }
+    }
+
+    fn follow(mut self, spindle: &mut Spindle<'_, '_>) -> Result<Zone, Stop> {
+        let last = (spindle.probe.blocks - self.start) / self.track - 1;
+        let first = self.middle(spindle, 0)?;
+        let skew = (self.middle(spindle, last.min(1))? - first).rem_euclid(1.0);
+        self.points = vec![(0.0, first), (1.0, first + skew)];
+
+        let (mut good, mut bad) = (last.min(1), None);
+        while good < last && bad != Some(good + 1) {
+            let next = bad.map_or((good + 1 + good / 2).min(last), |bad| {
+                u64::midpoint(good, bad)
+            });
+            match self.in_line(spindle, good, next)? {
+                Some(points) if bad.is_none() => {
+                    self.points.extend(points);
+                    good = next;
+                }
+                // So close to the end, a point may be past it already, and would bend the line.
+                Some(_) => good = next,
+                None => bad = Some(next),
+            }
+        }
+
+        let (middle, skew) = self.line();
+        Ok(Zone {
+            sectors: (good + 1) * self.track,
+            sectors_per_track: self.track.try_into().map_err(|_| NoGeometry::Irregular)?,
+            tracks_per_cylinder: 1,
+            angle: (middle - (self.track / 2 + 1) as f64 / self.track as f64).rem_euclid(1.0),
+            track_skew: skew.rem_euclid(1.0),
+            cylinder_skew: skew.rem_euclid(1.0),
+        })
+    }
+
+    fn middle(&self, spindle: &mut Spindle<'_, '_>, track: u64) -> Result<f64, Stop> {
+        spindle.angle(self.start + track * self.track + self.track / 2)
+    }
+
+    /// The points of `track` and some before it, back to `good`, if they are all on the line.
+    fn in_line(
+        &self,
+        spindle: &mut Spindle<'_, '_>,
+        good: u64,
+        track: u64,
+    ) -> Result<Option<Vec<(f64, f64)>>, Stop> {
+        let (first, skew) = self.line();
+        let mut points = Vec::new();
+        for back in WITNESSES.into_iter().filter(|back| *back < track - good) {
+            let expected = first + skew * (track - back) as f64;
+            let surprise = offset(self.middle(spindle, track - back)? - expected);
+            if surprise.abs() > TOLERANCE {
+                return Ok(None);
+            }
+            points.push(((track - back) as f64, expected + surprise));
+        }
+        Ok(Some(points))
+    }
+
+    /// The first track's angle and the skew, by least squares.
+    fn line(&self) -> (f64, f64) {
+        let mean = |of: &dyn Fn(f64, f64) -> f64| {
+            self.points.iter().map(|&(x, y)| of(x, y)).sum::<f64>() / self.points.len() as f64
+        };
+        let (track, angle) = (mean(&|x, _| x), mean(&|_, y| y));
+        let skew = mean(&|x, y| (x - track) * (y - angle)) / mean(&|x, _| (x - track).powi(2));
+        (angle - skew * track, skew)
+    }
+}
+
+impl Layout {
+    /// Where `block` should end.
+    fn angle(&self, mut block: u64) -> f64 {
+        for band in &self.bands {
+            if block < band.sectors {
+                return band.angle + band.turns_to(block) + 1.0 / f64::from(band.sectors_per_track);
+            }
+            block -= band.sectors;
+        }
+        unreachable!("the bands cover the disk")
+    }
+
+    pub fn tracks(&self) -> u64 {
+        self.bands.iter().map(Zone::tracks).sum()
+    }
+
+    /// The blocks of `track`.
+    pub fn track(&self, mut track: u64) -> std::ops::Range<u64> {
+        let mut start = 0;
+        for band in &self.bands {
+            if track < band.tracks() {
+                let length = u64::from(band.sectors_per_track);
+                return start + track * length..start + band.sectors.min((track + 1) * length);
+            }
+            track -= band.tracks();
+            start += band.sectors;
+        }
+        unreachable!("the disk has that track")
+    }
+
+    pub fn zones(&self, block: units::Bytes) -> Vec<Zone> {
+        let sectors = block.div_ceil(SECTOR);
+        let zone = |band: &Zone| Zone {
+            sectors: band.sectors * sectors,
+            sectors_per_track: band.sectors_per_track.saturating_mul(sectors as u32),
+            ..*band
+        };
+        self.bands.iter().map(zone).collect()
+    }
+}

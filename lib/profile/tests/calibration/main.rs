@@ -1,0 +1,4 @@
+mod bench;
+mod drift;
+mod geometry;
+mod timings;
