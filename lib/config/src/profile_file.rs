@@ -127,16 +127,19 @@ fn read_zone(section: &Section<'_>) -> Result<Zone> {
         "sectors",
         "sectors_per_track",
         "tracks_per_cylinder",
+        "first_head",
         "angle",
         "track_skew",
         "cylinder_skew",
     ])?;
     let count = |key, most: u64| section.required(key, "8")?.count(1..=most);
     let turns = |key| section.required(key, "0.25")?.number(0.0..=1.0);
+    let heads = count("tracks_per_cylinder", u32::MAX.into())?;
     Ok(Zone {
         sectors: count("sectors", LARGEST_DISK.0 / SECTOR.0)?,
         sectors_per_track: count("sectors_per_track", u32::MAX.into())? as u32,
-        tracks_per_cylinder: count("tracks_per_cylinder", u32::MAX.into())? as u32,
+        tracks_per_cylinder: heads as u32,
+        first_head: section.required("first_head", "0")?.count(0..=heads - 1)? as u32,
         angle: turns("angle")?,
         track_skew: turns("track_skew")?,
         cylinder_skew: turns("cylinder_skew")?,
@@ -196,6 +199,7 @@ fn write_geometry(out: &mut String, geometry: &Geometry) -> fmt::Result {
         writeln!(out, "sectors = {}", zone.sectors)?;
         writeln!(out, "sectors_per_track = {}", zone.sectors_per_track)?;
         writeln!(out, "tracks_per_cylinder = {}", zone.tracks_per_cylinder)?;
+        writeln!(out, "first_head = {}", zone.first_head)?;
         writeln!(out, "angle = {}", zone.angle)?;
         writeln!(out, "track_skew = {}", zone.track_skew)?;
         writeln!(out, "cylinder_skew = {}", zone.cylinder_skew)?;

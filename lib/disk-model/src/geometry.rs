@@ -31,12 +31,14 @@ pub struct Geometry {
     pub zones: Vec<Zone>,
 }
 
-/// A stretch of the disk whose tracks are all alike. It begins with a cylinder's first track.
+/// A stretch of the disk whose tracks are all alike.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Zone {
     pub sectors: u64,
     pub sectors_per_track: u32,
     pub tracks_per_cylinder: u32,
+    /// Which track of its cylinder the zone begins with, from 0.
+    pub first_head: u32,
     /// Where the zone's first sector begins.
     pub angle: f64,
     /// How far a track begins after the one before it, within a cylinder.
@@ -49,7 +51,7 @@ impl Zone {
     /// The turns from the start of the zone to the start of its `sector`.
     pub fn turns_to(&self, sector: u64) -> f64 {
         let track = sector / u64::from(self.sectors_per_track);
-        let cylinder = track / u64::from(self.tracks_per_cylinder);
+        let cylinder = (track + u64::from(self.first_head)) / u64::from(self.tracks_per_cylinder);
         sector as f64 * self.sector_angle()
             + (track - cylinder) as f64 * self.track_skew
             + cylinder as f64 * self.cylinder_skew
@@ -113,7 +115,8 @@ impl Map {
         let (start, zone) = &self.zones[after - 1];
         let within = sector - start.sector;
         let track = within / u64::from(zone.sectors_per_track);
-        let top_of_cylinder = track - track % u64::from(zone.tracks_per_cylinder);
+        let head = (track + u64::from(zone.first_head)) % u64::from(zone.tracks_per_cylinder);
+        let top_of_cylinder = track.saturating_sub(head);
         let begins = start.phase + zone.turns_to(within);
         Place {
             track: start.track + track,

@@ -200,6 +200,7 @@ impl Sheet {
                 sectors: left.min(cylinders * cylinder(index)),
                 sectors_per_track: track(index),
                 tracks_per_cylinder: self.heads,
+                first_head: 0,
                 angle,
                 track_skew: self.head_switch.div_duration_f64(self.rotation),
                 cylinder_skew: self.cylinder_switch.div_duration_f64(self.rotation),

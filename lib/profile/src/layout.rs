@@ -3,9 +3,7 @@
 //! Along a track the angle grows evenly, and at its end it jumps by the skew. Two jumps give a
 //! track's length. From track to track the angle then follows a straight line, which is fitted over
 //! ever longer stretches. Where the line stops predicting, the next zone begins.
-//!
-//! Cylinders are not told apart. Their longer skew goes into the mean, and what that leaves
-//! unexplained goes into the layout's `error`.
+//! A cylinder's first track has a skew of its own, which shows as saw teeth on that line.
 
 use disk_model::{SECTOR, Zone};
 
@@ -20,6 +18,7 @@ const TOLERANCE: f64 = 0.15;
 /// A track beyond a zone's end may be on the line by chance, but hardly with all these before it.
 const WITNESSES: [u64; 6] = [0, 3, 10, 29, 83, 241];
 const MOST_ZONES: f64 = 200.0;
+const MOST_HEADS: u32 = 24;
 const CHECKS: u32 = 200;
 
 pub(crate) struct Layout {
@@ -129,15 +128,65 @@ impl Band {
             }
         }
 
-        let (middle, skew) = self.line();
+        self.into_zone(good + 1)
+    }
+
+    fn into_zone(mut self, tracks: u64) -> Result<Zone, Stop> {
+        let teeth = self.teeth();
+        for (track, angle) in &mut self.points {
+            *angle -= teeth.slope * teeth.head(*track);
+        }
+        let (base, mean_skew) = line(&self.points);
+        let middle = base + teeth.slope * teeth.head(0.0);
+        let track_skew = mean_skew + teeth.slope;
         Ok(Zone {
-            sectors: (good + 1) * self.track,
+            sectors: tracks * self.track,
             sectors_per_track: self.track.try_into().map_err(|_| NoGeometry::Irregular)?,
-            tracks_per_cylinder: 1,
+            tracks_per_cylinder: teeth.heads,
+            first_head: teeth.first_head,
             angle: (middle - (self.track / 2 + 1) as f64 / self.track as f64).rem_euclid(1.0),
-            track_skew: skew.rem_euclid(1.0),
-            cylinder_skew: skew.rem_euclid(1.0),
+            track_skew: track_skew.rem_euclid(1.0),
+            cylinder_skew: (track_skew - teeth.slope * f64::from(teeth.heads)).rem_euclid(1.0),
         })
+    }
+
+    /// The cylinders that best explain how the points stray from their line, if any explain much.
+    fn teeth(&self) -> Teeth {
+        let mut best = Teeth {
+            heads: 1,
+            first_head: 0,
+            slope: 0.0,
+        };
+        let (first, skew) = line(&self.points);
+        let strays: Vec<_> = self
+            .points
+            .iter()
+            .map(|(track, angle)| (*track, angle - first - skew * track))
+            .collect();
+        let mut least = strays.iter().map(|(_, stray)| stray * stray).sum::<f64>() * 0.6;
+        // A few points would fit some large cylinder by chance.
+        for heads in 2..=MOST_HEADS.min(strays.len() as u32 / 4) {
+            for first_head in 0..heads {
+                let teeth = Teeth {
+                    heads,
+                    first_head,
+                    slope: 0.0,
+                };
+                let by_head: Vec<_> = strays
+                    .iter()
+                    .map(|(track, stray)| (teeth.head(*track), *stray))
+                    .collect();
+                let (base, slope) = line(&by_head);
+                let left = by_head
+                    .iter()
+                    .map(|(head, stray)| (stray - base - slope * head).powi(2))
+                    .sum();
+                if left < least {
+                    (least, best) = (left, Teeth { slope, ..teeth });
+                }
+            }
+        }
+        best
     }
 
     fn middle(&self, spindle: &mut Spindle<'_, '_>, track: u64) -> Result<f64, Stop> {
@@ -151,7 +200,7 @@ impl Band {
         good: u64,
         track: u64,
     ) -> Result<Option<Vec<(f64, f64)>>, Stop> {
-        let (first, skew) = self.line();
+        let (first, skew) = line(&self.points);
         let mut points = Vec::new();
         for back in WITNESSES.into_iter().filter(|back| *back < track - good) {
             let expected = first + skew * (track - back) as f64;
@@ -163,16 +212,30 @@ impl Band {
         }
         Ok(Some(points))
     }
+}
 
-    /// The first track's angle and the skew, by least squares.
-    fn line(&self) -> (f64, f64) {
-        let mean = |of: &dyn Fn(f64, f64) -> f64| {
-            self.points.iter().map(|&(x, y)| of(x, y)).sum::<f64>() / self.points.len() as f64
-        };
-        let (track, angle) = (mean(&|x, _| x), mean(&|_, y| y));
-        let skew = mean(&|x, y| (x - track) * (y - angle)) / mean(&|x, _| (x - track).powi(2));
-        (angle - skew * track, skew)
+/// How a track's angle depends on its place in its cylinder.
+struct Teeth {
+    heads: u32,
+    first_head: u32,
+    /// The turns that each further head adds to the line.
+    slope: f64,
+}
+
+impl Teeth {
+    fn head(&self, track: f64) -> f64 {
+        ((track as u64 + u64::from(self.first_head)) % u64::from(self.heads)) as f64
     }
+}
+
+/// The value at zero and the slope, by least squares.
+fn line(points: &[(f64, f64)]) -> (f64, f64) {
+    let mean = |of: &dyn Fn(f64, f64) -> f64| {
+        points.iter().map(|&(x, y)| of(x, y)).sum::<f64>() / points.len() as f64
+    };
+    let (mid_x, mid_y) = (mean(&|x, _| x), mean(&|_, y| y));
+    let slope = mean(&|x, y| (x - mid_x) * (y - mid_y)) / mean(&|x, _| (x - mid_x).powi(2));
+    (mid_y - slope * mid_x, slope)
 }
 
 impl Layout {

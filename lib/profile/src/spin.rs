@@ -143,15 +143,23 @@ fn agreement(gaps: &[f64], hertz: f64) -> f64 {
 
 /// The longest period that all gaps are multiples of, in seconds.
 fn common_period(gaps: &[f64]) -> Option<f64> {
-    let step = 0.02 / quantile(gaps.to_vec(), 0.9);
+    // Gaps of much the same length nearly agree on false periods too. Their differences do not.
+    let differences: Vec<_> = gaps
+        .windows(2)
+        .map(|pair| (pair[1] - pair[0]).abs())
+        .collect();
+    let step = 0.02 / quantile(differences.clone(), 0.9).max(SLOWEST_HERTZ.recip());
     let mut candidates = std::iter::successors(Some(SLOWEST_HERTZ), |hertz| Some(hertz + step))
         .take_while(|hertz| *hertz <= FASTEST_HERTZ);
-    let hertz = candidates.find(|hertz| agreement(gaps, *hertz) > 0.75)?;
-    // That is the foot of the peak. The top is where the gaps that fit say it is.
-    let refine = |hertz: f64| {
-        let fitting = gaps.iter().filter(|gap| offset(*gap * hertz).abs() < 0.25);
-        let turns: f64 = fitting.clone().map(|gap| (gap * hertz).round()).sum();
+    let foot_of_peak = candidates.find(|hertz| agreement(&differences, *hertz) > 0.7)?;
+    let refine = |hertz: f64, times: &[f64]| {
+        let fitting = times
+            .iter()
+            .filter(|time| offset(*time * hertz).abs() < 0.25);
+        let turns: f64 = fitting.clone().map(|time| (time * hertz).round()).sum();
         turns / fitting.sum::<f64>()
     };
-    Some(refine(refine(hertz)).recip()).filter(|period| period.is_normal())
+    let rounds = [&differences, &differences, gaps, gaps];
+    let hertz = rounds.into_iter().fold(foot_of_peak, refine);
+    (agreement(gaps, hertz) > 0.7).then(|| hertz.recip())
 }

@@ -23,6 +23,7 @@ seek_ms = [0.7, 3.1, 6.8]
 sectors = 2048
 sectors_per_track = 128
 tracks_per_cylinder = 2
+first_head = 0
 angle = 0
 track_skew = 0.25
 cylinder_skew = 0.3
@@ -64,8 +65,8 @@ fn a_mistake_gets_its_line_and_a_suggestion() {
     for (right, wrong, line, advice) in [
         ("version = 1", "version = 2", 1, "update DROPS"),
         ("profile_version = 1", "", 1, "drops calibrate"),
-        ("20ms", "9ms", 23, "at least 9.25 ms"),
-        ("4.5,", "-4.5,", 25, "negative"),
+        ("20ms", "9ms", 24, "at least 9.25 ms"),
+        ("4.5,", "-4.5,", 26, "negative"),
         ("3.1,", "0.1,", 10, "rising order"),
         ("track = 128", "track = 0", 14, "use 1 to"),
     ] {
