@@ -16,6 +16,7 @@
 
 mod bandwidth;
 mod bytes;
+mod histogram;
 mod quality;
 mod text;
 mod time;
@@ -24,6 +25,7 @@ use serde::{Deserialize, Serialize};
 
 pub use bandwidth::Bandwidth;
 pub use bytes::Bytes;
+pub use histogram::Histogram;
 pub use quality::Quality;
 pub use text::{ParseError, parse_number};
 pub use time::{Time, milliseconds, parse_duration, show_duration};
