@@ -1,0 +1,229 @@
+//! One lock over all that is in memory, and all the waiting that must happen outside it.
+//!
+//! An operation is a closure that runs under the lock and sees only the cache. When it meets a
+//! block that is not there, it stops, and all that it did is undone. Its thread lets go of the
+//! lock, reads the block, and runs the closure again. So operations are atomic, there is no lock
+//! order to get wrong, and a thread waits only for I/O that it needs itself.
+
+mod cache;
+mod commit;
+mod dirty;
+mod helpers;
+mod mount;
+
+use std::collections::{HashMap, HashSet};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+pub use self::cache::Content;
+pub use self::helpers::Chore;
+pub use self::mount::read_superblock;
+use self::{cache::Cache, commit::Commits, dirty::Dirty, helpers::Chores};
+use crate::device::{Blocks, Buf};
+use crate::disk::{geometry::Geometry, superblock::HAS_ERRORS};
+use crate::journal::Journal;
+use crate::runs::{Block, RunSet};
+use crate::tx::{Attempt, Space, Stop, Tx};
+use crate::{BlockDevice, Error, Ino, Result};
+
+pub struct Engine {
+    pub geometry: Geometry,
+    pub limits: Limits,
+    device: Arc<dyn BlockDevice>,
+    /// The blocks that no file may have: headers, bitmaps, inode tables and the journal.
+    fixed: RunSet,
+    /// The superblock's block as it was found, for the sake of a boot sector in it.
+    head: Buf,
+    state: Mutex<State>,
+    /// Signalled when I/O ends, or a file's truncation.
+    progress: Condvar,
+    /// Signalled when there may be something for a helper to do.
+    work: Condvar,
+    /// Only the thread whose turn it is to commit touches it.
+    journal: Mutex<Option<Journal>>,
+}
+
+/// Bounds, in blocks, that follow from the size of the cache and of the journal.
+pub struct Limits {
+    pub cache: usize,
+    pub read_ahead: usize,
+    dirty_data: usize,
+    /// A commit this large takes no further operation.
+    commit: usize,
+    commit_interval: Duration,
+}
+
+pub struct State {
+    pub cache: Cache,
+    pub dirty: Dirty,
+    pub space: Space,
+    pub open: HashMap<Ino, Opened>,
+    /// Files whose blocks are being freed, step by step. Nobody else changes their content.
+    pub trimming: HashSet<Ino>,
+    /// Why nothing may be changed.
+    pub read_only: Option<String>,
+    chores: Chores,
+    commits: Commits,
+}
+
+#[derive(Default)]
+pub struct Opened {
+    pub count: usize,
+    /// It has no name any more, and is deleted when it is closed.
+    pub is_removed: bool,
+}
+
+type Guard<'a> = MutexGuard<'a, State>;
+
+/// A transaction undoes itself when it is dropped, so a panic leaves nothing half done.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Engine {
+    pub fn state(&self) -> Guard<'_> {
+        lock(&self.state)
+    }
+
+    fn blocks(&self) -> Blocks<'_> {
+        Blocks {
+            device: &*self.device,
+            size: self.geometry.block_size,
+        }
+    }
+
+    fn wait<'a>(&self, state: Guard<'a>) -> Guard<'a> {
+        (self.progress.wait(state)).unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Runs an operation that changes nothing on the disk.
+    pub fn inspect<T>(&self, mut operation: impl FnMut(&mut Tx) -> Attempt<T>) -> Result<T> {
+        // Keeps what was read for this operation in the cache, however busy the cache is.
+        let mut fetched: Vec<(Block, Buf)> = Vec::new();
+        let mut state = self.state();
+        loop {
+            state.cache.tick();
+            let mut tx = Tx::new(&self.geometry, &self.fixed, &mut state);
+            let outcome = operation(&mut tx);
+            tx.end(outcome.is_ok());
+            state = match outcome {
+                Ok(value) => {
+                    self.schedule(&mut state);
+                    return Ok(value);
+                }
+                Err(Stop::Fail(error)) => {
+                    if let Error::Damaged(what) = &error {
+                        state.note_damage(what);
+                    }
+                    return Err(error);
+                }
+                Err(Stop::Miss(blocks, content)) => {
+                    fetched.retain(|(block, _)| state.cache.was_just_used(*block));
+                    self.fetch(state, &blocks, content, &mut fetched)?
+                }
+                Err(Stop::Busy) => self.wait(state),
+                Err(Stop::Commit) => {
+                    drop(state);
+                    self.commit()?;
+                    self.state()
+                }
+            };
+        }
+    }
+
+    /// Runs an operation whose changes go into the next commit.
+    pub fn change<T>(&self, mut operation: impl FnMut(&mut Tx) -> Attempt<T>) -> Result<T> {
+        let mut checked = |tx: &mut Tx| {
+            tx.state.check_writable()?;
+            if tx.state.uncommitted() >= self.limits.commit {
+                return Err(Stop::Commit);
+            }
+            operation(tx)
+        };
+        match self.inspect(&mut checked) {
+            Err(Error::NoSpace { .. } | Error::NoInodes) if self.recover_space()? => {
+                self.inspect(checked)
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Makes the space of removed files usable, and says whether there was any.
+    fn recover_space(&self) -> Result<bool> {
+        self.reap_closed();
+        let awaited = self.state().space.awaits_commit();
+        if awaited {
+            self.commit()?;
+        }
+        Ok(awaited)
+    }
+
+    /// Reads `blocks` into the cache. The first is needed, and the others are likely to be.
+    fn fetch<'a>(
+        &'a self,
+        mut state: Guard<'a>,
+        blocks: &[Block],
+        content: Content,
+        fetched: &mut Vec<(Block, Buf)>,
+    ) -> Result<Guard<'a>> {
+        let needed = blocks[0];
+        if state.cache.has(needed) {
+            // Another thread is reading it.
+            return Ok(self.wait(state));
+        }
+        let (ticket, mut absent) = state.cache.expect(blocks);
+        drop(state);
+        absent.sort_unstable();
+        let read = match self.blocks().read(&absent) {
+            Ok(contents) => Ok(absent.iter().copied().zip(contents).collect()),
+            // A bad sector among the guesses is no reason to fail.
+            Err(_) if absent.len() > 1 => {
+                (self.blocks().read_one(needed)).map(|content| vec![(needed, Buf::from(content))])
+            }
+            Err(error) => Err(error),
+        };
+        let mut state = self.state();
+        for (block, buf) in read.iter().flatten() {
+            state.cache.deliver(ticket, *block, buf.clone(), content);
+        }
+        state.cache.abandon(ticket, &absent);
+        self.progress.notify_all();
+        fetched.extend(read?);
+        Ok(state)
+    }
+
+    /// Frees what lies past the end of an orphan, or all of it if it is removed and closed.
+    pub fn trim(&self, ino: Ino) -> Result {
+        let outcome = loop {
+            match self.change(|tx| tx.trim_orphan(ino)) {
+                Ok(false) => {}
+                done => break done.map(drop),
+            }
+        };
+        let mut state = self.state();
+        if outcome.is_err() {
+            state.trimming.remove(&ino);
+        }
+        self.progress.notify_all();
+        outcome
+    }
+}
+
+impl State {
+    pub fn check_writable(&self) -> Result {
+        (self.read_only.clone()).map_or(Ok(()), |reason| Err(Error::ReadOnly(reason)))
+    }
+
+    /// The blocks that the next commit will write to the journal.
+    fn uncommitted(&self) -> usize {
+        self.dirty.metadata.len() + self.space.dirty_blocks()
+    }
+
+    /// Marks the volume, so that e2fsck checks it in full.
+    pub fn note_damage(&mut self, what: &str) {
+        if self.read_only.is_none() && self.space.superblock().state & HAS_ERRORS == 0 {
+            log::error!("the volume is damaged: {what}");
+            self.space.mark_damaged();
+        }
+    }
+}

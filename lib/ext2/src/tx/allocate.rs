@@ -1,0 +1,356 @@
+//! Finding, taking and freeing blocks (Reuther 2006, 4.1 and 5.3.1).
+//!
+//! A large block is a run of volume blocks, aligned to its size in the file and on the disk. Only
+//! the parts of it that hold data are marked in the bitmap, as e2fsck demands. The rest is safe all
+//! the same: its zone hands out only runs of that size that are wholly free.
+
+use std::ops::Range;
+
+use super::{Attempt, Pin, Stop, Tx};
+use crate::device::Buf;
+use crate::disk::geometry::Zone;
+use crate::disk::{bitmap, group::Class, inode::Inode};
+use crate::error::{damaged, ensure};
+use crate::runs::{Block, Run};
+use crate::{Error, Ino};
+
+/// The zones that a search tries, from the best to the last resort.
+#[derive(Clone, Copy)]
+enum Choice {
+    Own,
+    Unused,
+    /// These change to the larger size, which leaves the blocks that are there as safe as before.
+    NoLarger,
+    /// Here a block may land in the unwritten part of a larger one. It beats a full disk.
+    Any,
+}
+
+/// One group's block bitmap, addressed by blocks of the volume.
+struct Bitmap {
+    bits: Buf,
+    first: Block,
+}
+
+impl Bitmap {
+    fn range(&self, run: Run) -> Range<u64> {
+        run.start - self.first..run.end - self.first
+    }
+
+    fn find(&self, run: Run, used: bool) -> Option<Block> {
+        bitmap::find(&self.bits, self.range(run), used).map(|bit| self.first + bit)
+    }
+
+    fn count_used(&self, run: Run) -> u64 {
+        bitmap::count_used(&self.bits, self.range(run))
+    }
+}
+
+impl Tx<'_> {
+    /// The blocks that it may still take.
+    pub fn room(&self) -> u64 {
+        let space = &self.state.space;
+        let reserved = if self.privileged {
+            0
+        } else {
+            space.superblock().reserved_blocks.get()
+        };
+        space.room(self.allowance).saturating_sub(reserved.into())
+    }
+
+    pub fn no_space(&self, class: Class, needed: u64, free: u64) -> Error {
+        Error::NoSpace {
+            needed: self.geometry.bytes(needed),
+            free: self.geometry.bytes(free),
+            block_size: self.geometry.bytes(class.unit()),
+        }
+    }
+
+    /// Chooses free blocks for the first few of `hole`, a range of the file's blocks.
+    pub fn place(
+        &mut self,
+        inode: &Inode,
+        class: Class,
+        hole: Range<u64>,
+    ) -> Attempt<(Run, Class)> {
+        let unit = class.unit();
+        let wanted = (hole.end - hole.start).min(self.room());
+        ensure!(wanted > 0, self.no_space(class, hole.end - hole.start, 0));
+        let (first, skip) = (hole.start - hole.start % unit, hole.start % unit);
+
+        let Some(home) = self.home(inode, first..first + unit)? else {
+            let goal = self.goal(inode, class, first)?;
+            // The hole may end in a large block that has been begun.
+            let last = (hole.start + wanted - 1) / unit * unit;
+            let last_is_new = self.home(inode, last..last + unit)?.is_none();
+            let found = self.search(
+                class,
+                goal,
+                last - first + if last_is_new { unit } else { 0 },
+            )?;
+            return Ok((
+                Run {
+                    start: found.start + skip,
+                    ..found
+                }
+                .first(wanted),
+                class,
+            ));
+        };
+        let rest = Run::new(home + skip, wanted.min(unit - skip));
+        if home.is_multiple_of(unit)
+            && self.may_belong_to_file(rest)
+            && let Some((zone, rest)) = self.geometry.split(rest).next()
+        {
+            let bitmap = self.bitmap(zone.group)?;
+            let free = self.free_prefix(&bitmap, rest);
+            if free.len() > 0 {
+                return Ok((free, class));
+            }
+        }
+        // Linux, or a search's last resort, has broken this large block up.
+        let goal = self.goal(inode, Class::PLAIN, hole.start)?;
+        Ok((self.search(Class::PLAIN, goal, rest.len())?, Class::PLAIN))
+    }
+
+    /// Claims blocks for the first few of `hole`, out of those that were promised.
+    pub fn set_aside(&mut self, inode: &Inode, pin: Pin, hole: Range<u64>) -> Attempt<Run> {
+        let class = self.class_of(inode)?;
+        let (run, class) = self.place(inode, class, hole.clone())?;
+        let space = &mut self.state.space;
+        space.promised -= run.len();
+        for (zone, part) in self.geometry.split(run) {
+            space.claim(zone, part, Some(class));
+        }
+        // Whoever fills the rest of a large block must know where it lies.
+        for (edge, place) in [(hole.start, run.start), (hole.start + run.len(), run.end)] {
+            let part = edge % class.unit();
+            if part > 0 {
+                space.set_home(pin, edge - part, place - part);
+            }
+        }
+        Ok(run)
+    }
+
+    /// Where the large block that is `blocks` of the file starts on the disk, if it has been begun.
+    fn home(&mut self, inode: &Inode, blocks: Range<u64>) -> Attempt<Option<Block>> {
+        let mut next = blocks.start;
+        while next < blocks.end {
+            let span = self.span(inode, next..blocks.end)?;
+            if let Some(start) = span.start {
+                return Ok(Some(start.saturating_sub(next - blocks.start)));
+            }
+            next += span.len;
+        }
+        Ok(self.state.space.home(inode.ino, blocks.start))
+    }
+
+    fn goal(&mut self, inode: &Inode, class: Class, block: u64) -> Attempt<Block> {
+        let before = match block {
+            0 => None,
+            _ => self.span(inode, block - 1..block)?.start,
+        };
+        Ok(before.map_or(self.state.space.cursor(class), |before| before + 1))
+    }
+
+    /// Allocates a zeroed block of metadata to `inode`.
+    pub(super) fn allocate_structure(&mut self, inode: &mut Inode) -> Attempt<Block> {
+        let run = self.allocate_run(inode, Class::Structure, 1)?;
+        self.overwrite(run.start);
+        Ok(run.start)
+    }
+
+    /// Allocates up to `wanted` neighbouring blocks to `inode`, for the caller to map.
+    pub fn allocate_run(&mut self, inode: &mut Inode, class: Class, wanted: u64) -> Attempt<Run> {
+        ensure!(
+            self.room() >= wanted,
+            self.no_space(class, wanted, self.room())
+        );
+        let run = self.search(class, self.state.space.cursor(class), wanted)?;
+        self.take(inode, run, class)?;
+        Ok(run)
+    }
+
+    /// Finds whole units of `class` in a row, `wanted` blocks at most, from `goal` on.
+    fn search(&mut self, class: Class, goal: Block, wanted: u64) -> Attempt<Run> {
+        let goal = goal.min(self.geometry.blocks - 1);
+        for choice in [Choice::Own, Choice::Unused, Choice::NoLarger, Choice::Any] {
+            for zone in self.geometry.zones_from(self.geometry.zone_of(goal)) {
+                if self.is_candidate(zone, class, choice)
+                    && let Some(run) = self.search_zone(zone, class, goal, wanted)?
+                {
+                    self.state.space.set_cursor(class, run.end);
+                    return Ok(run);
+                }
+            }
+        }
+        Err(self.no_space(class, wanted, 0).into())
+    }
+
+    fn is_candidate(&self, zone: Zone, class: Class, choice: Choice) -> bool {
+        let space = &self.state.space;
+        let descriptor = space.descriptor(zone.group);
+        let free = u64::from(descriptor.free_blocks.get());
+        // On a large volume, reading the bitmap of every nearly full group would take minutes.
+        let is_promising = || {
+            free >= self.geometry.group(zone.group).len() / 8
+                || self.state.cache.has(descriptor.block_bitmap.get().into())
+        };
+        free >= class.unit()
+            && space.may_have(zone, class)
+            && match choice {
+                Choice::Own => space.class(zone) == Some(class) && is_promising(),
+                Choice::Unused => space.class(zone).is_none() && is_promising(),
+                Choice::NoLarger => space
+                    .class(zone)
+                    .is_none_or(|own| own.unit() <= class.unit()),
+                Choice::Any => true,
+            }
+    }
+
+    fn search_zone(
+        &mut self,
+        zone: Zone,
+        class: Class,
+        goal: Block,
+        wanted: u64,
+    ) -> Attempt<Option<Run>> {
+        let (blocks, unit) = (self.geometry.zone(zone), class.unit());
+        let found = match self.bitmap(zone.group) {
+            Ok(bitmap) => [goal.clamp(blocks.start, blocks.end), blocks.start]
+                .into_iter()
+                .find_map(|start| self.first_fit(&bitmap, Run { start, ..blocks }, unit, wanted)),
+            Err(Stop::Fail(Error::Damaged(what))) => {
+                self.damage = Some(what);
+                None
+            }
+            Err(stop) => return Err(stop),
+        };
+        if found.is_none() {
+            self.state.space.note_lack(zone, class);
+        }
+        Ok(found)
+    }
+
+    fn first_fit(&self, bitmap: &Bitmap, mut within: Run, unit: u64, wanted: u64) -> Option<Run> {
+        loop {
+            within.start = bitmap.find(within, false)?.next_multiple_of(unit);
+            if within.start + unit > within.end {
+                return None;
+            }
+            let free = self.free_prefix(bitmap, within.first(wanted));
+            if free.len() >= unit {
+                return Some(free.first(free.len() / unit * unit));
+            }
+            let held = self.state.space.first_held(Run {
+                start: free.end,
+                ..within
+            });
+            within.start = held
+                .filter(|held| held.start == free.end)
+                .map_or(free.end + 1, |held| held.end);
+        }
+    }
+
+    /// As much of the start of `run` as can be handed out.
+    fn free_prefix(&self, bitmap: &Bitmap, run: Run) -> Run {
+        let run = Run {
+            end: bitmap.find(run, true).unwrap_or(run.end),
+            ..run
+        };
+        Run {
+            end: self
+                .state
+                .space
+                .first_held(run)
+                .map_or(run.end, |held| held.start),
+            ..run
+        }
+    }
+
+    /// A group's bitmap, if it agrees with all else that is known about the group.
+    fn bitmap(&mut self, group: usize) -> Attempt<Bitmap> {
+        let (descriptor, blocks) = (
+            *self.state.space.descriptor(group),
+            self.geometry.group(group),
+        );
+        let bits = self.block(descriptor.block_bitmap.get().into())?;
+        let bitmap = Bitmap {
+            bits,
+            first: blocks.start,
+        };
+        ensure!(
+            bitmap.count_used(blocks) + u64::from(descriptor.free_blocks.get()) == blocks.len()
+                && self
+                    .fixed
+                    .within(blocks)
+                    .all(|fixed| bitmap.find(fixed, false).is_none()),
+            damaged!("the block bitmap of group {group} is wrong")
+        );
+        Ok(bitmap)
+    }
+
+    /// The blocks of `zone` that files have.
+    pub fn used_in(&mut self, zone: Zone) -> Attempt<u64> {
+        let blocks = self.geometry.zone(zone);
+        let fixed: u64 = self.fixed.within(blocks).map(Run::len).sum();
+        Ok(self.bitmap(zone.group)?.count_used(blocks) - fixed)
+    }
+
+    /// Marks free blocks as `inode`'s. A zone takes its class on first use.
+    pub fn take(&mut self, inode: &mut Inode, run: Run, class: Class) -> Attempt {
+        for (zone, part) in self.geometry.split(run) {
+            let is_first = self.used_in(zone)? == 0;
+            self.mark(inode.ino, zone, part, true)?;
+            let descriptor = self.state.space.descriptor_mut(zone.group);
+            if is_first
+                || descriptor
+                    .class(zone.slot)
+                    .is_none_or(|old| old.unit() < class.unit())
+            {
+                descriptor.set_class(zone.slot, Some(class));
+            }
+        }
+        inode.allocated += self.geometry.bytes(run.len());
+        Ok(())
+    }
+
+    /// Frees blocks of `inode`. A zone gives its class up when it is empty.
+    pub(super) fn free(&mut self, inode: &mut Inode, run: Run) -> Attempt {
+        for (zone, part) in self.geometry.split(self.check_pointer(inode.ino, run)?) {
+            self.mark(inode.ino, zone, part, false)?;
+            if self.used_in(zone)? == 0 {
+                self.state
+                    .space
+                    .descriptor_mut(zone.group)
+                    .set_class(zone.slot, None);
+            }
+        }
+        inode.allocated = inode
+            .allocated
+            .saturating_sub(self.geometry.bytes(run.len()));
+        self.state.space.put_in_limbo(inode.ino, run);
+        self.freed.push((inode.ino, run));
+        self.freed_blocks += run.len();
+        Ok(())
+    }
+
+    fn mark(&mut self, ino: Ino, zone: Zone, run: Run, used: bool) -> Attempt {
+        let bitmap = self.bitmap(zone.group)?;
+        if let Some(block) = bitmap.find(run, used) {
+            return Err(damaged!("{ino} and the bitmap disagree about block {block}").into());
+        }
+        let bits = bitmap.range(run);
+        drop(bitmap);
+        let block = self.state.space.descriptor(zone.group).block_bitmap.get();
+        bitmap::fill(self.edit(block.into())?, bits, used);
+        let space = &mut self.state.space;
+        if used {
+            space.descriptor_mut(zone.group).free_blocks -= run.len() as u16;
+            space.superblock_mut().free_blocks -= run.len() as u32;
+        } else {
+            space.descriptor_mut(zone.group).free_blocks += run.len() as u16;
+            space.superblock_mut().free_blocks += run.len() as u32;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,345 @@
+//! The books on free space: the superblock, the group descriptors, and what only memory knows.
+//!
+//! A block that is free in its bitmap may still not be handed out. It may be *claimed* for a
+//! recording. Or it is *in limbo*: its freeing is not yet committed, so that a power cut would give
+//! it back to its file, or a stream that *pinned* the file may still use it. Beyond that, a number
+//! of blocks are *promised* to claims, without saying which.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem;
+
+use zerocopy::IntoBytes;
+
+use crate::Ino;
+use crate::device::Buf;
+use crate::disk::geometry::{Geometry, Zone};
+use crate::disk::group::{Class, Descriptor, ZONES_PER_GROUP};
+use crate::disk::superblock::{HAS_ERRORS, Superblock};
+use crate::runs::{Block, Run, RunSet};
+
+/// Keeps the blocks that a file has, or gets later, from being reused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Pin {
+    ino: Ino,
+    serial: u64,
+}
+
+/// Freed blocks, with a pin that is newer than all that may use them.
+type Freed = (Pin, Run);
+
+#[derive(Clone, Copy, Default)]
+struct ZoneState {
+    /// The class that claims give it, before any of their blocks is part of a file.
+    claimed_as: Option<Class>,
+    /// The smallest unit for which a search was in vain, as a power of two.
+    lacks: Option<u8>,
+}
+
+enum Undo {
+    Superblock(Box<Superblock>),
+    Descriptor(usize, Descriptor),
+    Cursor(Class, Block),
+    Unclaim(Run, Option<Class>),
+    Free,
+}
+
+pub struct Space {
+    pub promised: u64,
+    superblock: Superblock,
+    descriptors: Vec<Descriptor>,
+    zones: Vec<[ZoneState; ZONES_PER_GROUP]>,
+    /// Where the last allocation of each class ended.
+    cursors: [Block; Class::COUNT],
+    claimed: RunSet,
+    /// Where claims have begun large blocks of their files that have no part on the disk yet.
+    homes: Vec<(Pin, u64, Block)>,
+    limbo: RunSet,
+    uncommitted: Vec<Freed>,
+    committing: Vec<Freed>,
+    pinned: Vec<Freed>,
+    pins: BTreeSet<Pin>,
+    next_serial: u64,
+    undo: Vec<Undo>,
+    /// Indexes into the descriptors' table.
+    dirty_table_blocks: BTreeSet<usize>,
+    superblock_is_dirty: bool,
+}
+
+impl Space {
+    pub fn new(
+        geometry: &Geometry,
+        mut superblock: Superblock,
+        descriptors: Vec<Descriptor>,
+    ) -> Self {
+        // Linux does not keep the totals up to date in the journal.
+        let total = |count: fn(&Descriptor) -> u16| {
+            descriptors[..geometry.groups]
+                .iter()
+                .map(|each| u32::from(count(each)))
+                .sum()
+        };
+        superblock
+            .free_blocks
+            .set(total(|each| each.free_blocks.get()));
+        superblock
+            .free_inodes
+            .set(total(|each| each.free_inodes.get()));
+        Self {
+            promised: 0,
+            superblock,
+            descriptors,
+            zones: vec![Default::default(); geometry.groups],
+            cursors: [geometry.group(0).start; Class::COUNT],
+            claimed: RunSet::default(),
+            homes: Vec::new(),
+            limbo: RunSet::default(),
+            uncommitted: Vec::new(),
+            committing: Vec::new(),
+            pinned: Vec::new(),
+            pins: BTreeSet::new(),
+            next_serial: 0,
+            undo: Vec::new(),
+            dirty_table_blocks: BTreeSet::new(),
+            superblock_is_dirty: false,
+        }
+    }
+
+    pub fn superblock(&self) -> &Superblock {
+        &self.superblock
+    }
+
+    pub fn descriptor(&self, group: usize) -> &Descriptor {
+        &self.descriptors[group]
+    }
+
+    pub fn cursor(&self, class: Class) -> Block {
+        self.cursors[class.index()]
+    }
+
+    pub fn class(&self, zone: Zone) -> Option<Class> {
+        let claimed_as = self.zones[zone.group][zone.slot].claimed_as;
+        self.descriptors[zone.group]
+            .class(zone.slot)
+            .max(claimed_as)
+    }
+
+    /// The free blocks that are not spoken for, with those that are about to leave limbo.
+    pub fn free(&self) -> u64 {
+        u64::from(self.superblock.free_blocks.get()).saturating_sub(self.spoken_for())
+    }
+
+    pub fn spoken_for(&self) -> u64 {
+        self.claimed.len() + self.promised
+    }
+
+    /// The blocks that can be handed out now, to one who was promised `allowance`.
+    pub fn room(&self, allowance: u64) -> u64 {
+        (u64::from(self.superblock.free_blocks.get()) + allowance)
+            .saturating_sub(self.spoken_for() + self.limbo.len())
+    }
+
+    /// The first part of `run` that is claimed or in limbo.
+    pub fn first_held(&self, run: Run) -> Option<Run> {
+        let parts = [&self.claimed, &self.limbo].map(|held| held.within(run).next());
+        parts.into_iter().flatten().min_by_key(|part| part.start)
+    }
+
+    pub fn may_have(&self, zone: Zone, class: Class) -> bool {
+        let lacks = self.zones[zone.group][zone.slot].lacks;
+        lacks.is_none_or(|order| class.unit() < 1 << order)
+    }
+
+    pub fn note_lack(&mut self, zone: Zone, class: Class) {
+        self.zones[zone.group][zone.slot].lacks = Some(class.unit().ilog2() as u8);
+    }
+}
+
+/// Changes within a transaction.
+impl Space {
+    pub fn superblock_mut(&mut self) -> &mut Superblock {
+        if !matches!(self.undo.first(), Some(Undo::Superblock(_))) {
+            self.undo
+                .insert(0, Undo::Superblock(Box::new(self.superblock.clone())));
+        }
+        &mut self.superblock
+    }
+
+    pub fn descriptor_mut(&mut self, group: usize) -> &mut Descriptor {
+        self.undo
+            .push(Undo::Descriptor(group, self.descriptors[group]));
+        &mut self.descriptors[group]
+    }
+
+    pub fn set_cursor(&mut self, class: Class, block: Block) {
+        let old = mem::replace(&mut self.cursors[class.index()], block);
+        self.undo.push(Undo::Cursor(class, old));
+    }
+
+    pub fn unclaim(&mut self, zone: Zone, run: Run, geometry: &Geometry) {
+        self.undo.push(Undo::Unclaim(
+            run,
+            self.zones[zone.group][zone.slot].claimed_as,
+        ));
+        self.give_back(run, geometry);
+    }
+
+    pub fn put_in_limbo(&mut self, ino: Ino, run: Run) {
+        self.limbo.insert(run);
+        self.uncommitted.push((
+            Pin {
+                ino,
+                serial: self.next_serial,
+            },
+            run,
+        ));
+        self.undo.push(Undo::Free);
+    }
+
+    pub fn keep(&mut self, geometry: &Geometry) {
+        for change in self.undo.drain(..) {
+            match change {
+                Undo::Superblock(_) => self.superblock_is_dirty = true,
+                Undo::Descriptor(group, _) => {
+                    self.dirty_table_blocks
+                        .insert(group / geometry.descriptors_per_block());
+                }
+                _ => {}
+            }
+        }
+    }
+
+    pub fn undo(&mut self, geometry: &Geometry) {
+        while let Some(change) = self.undo.pop() {
+            match change {
+                Undo::Superblock(old) => self.superblock = *old,
+                Undo::Descriptor(group, old) => {
+                    self.descriptors[group] = old;
+                    self.zones[group]
+                        .iter_mut()
+                        .for_each(|zone| zone.lacks = None);
+                }
+                Undo::Cursor(class, old) => self.cursors[class.index()] = old,
+                Undo::Unclaim(run, class) => self.claim(geometry.zone_of(run.start), run, class),
+                Undo::Free => {
+                    if let Some((_, run)) = self.uncommitted.pop() {
+                        self.limbo.remove(run);
+                    }
+                }
+            }
+        }
+    }
+}
+
+/// Changes that are never undone.
+impl Space {
+    pub fn reset_superblock(&mut self, superblock: Superblock) {
+        self.superblock = superblock;
+    }
+
+    pub fn mark_damaged(&mut self) {
+        self.superblock.state |= HAS_ERRORS;
+        self.superblock_is_dirty = true;
+    }
+
+    /// Claims blocks of one zone.
+    pub fn claim(&mut self, zone: Zone, run: Run, class: Option<Class>) {
+        self.claimed.insert(run);
+        let claimed_as = &mut self.zones[zone.group][zone.slot].claimed_as;
+        *claimed_as = class.max(*claimed_as);
+    }
+
+    /// Ends the claim on `run`.
+    pub fn give_back(&mut self, run: Run, geometry: &Geometry) {
+        self.claimed.remove(run);
+        for (zone, _) in geometry.split(run) {
+            let state = &mut self.zones[zone.group][zone.slot];
+            state.lacks = None;
+            if !self.claimed.overlaps(geometry.zone(zone)) {
+                state.claimed_as = None;
+            }
+        }
+    }
+
+    pub fn pin(&mut self, ino: Ino) -> Pin {
+        let pin = Pin {
+            ino,
+            serial: self.next_serial,
+        };
+        self.next_serial += 1;
+        self.pins.insert(pin);
+        pin
+    }
+
+    pub fn unpin(&mut self, pin: Pin, geometry: &Geometry) {
+        self.pins.remove(&pin);
+        self.homes.retain(|&(owner, ..)| owner != pin);
+        self.end_limbo(geometry);
+    }
+
+    fn has_pin_before(&self, pin: Pin) -> bool {
+        self.pins
+            .range(Pin { serial: 0, ..pin }..pin)
+            .next()
+            .is_some()
+    }
+
+    pub fn is_pinned(&self, ino: Ino) -> bool {
+        self.has_pin_before(Pin {
+            ino,
+            serial: u64::MAX,
+        })
+    }
+
+    /// Notes where the large block that starts at block `first` of the pinned file is to lie.
+    pub fn set_home(&mut self, pin: Pin, first: u64, home: Block) {
+        self.homes.push((pin, first, home));
+    }
+
+    pub fn home(&self, ino: Ino, first: u64) -> Option<Block> {
+        let mut homes = self.homes.iter();
+        homes.find_map(|&(pin, at, home)| (pin.ino == ino && at == first).then_some(home))
+    }
+
+    fn end_limbo(&mut self, geometry: &Geometry) {
+        for (pin, run) in mem::take(&mut self.pinned) {
+            if self.has_pin_before(pin) {
+                self.pinned.push((pin, run));
+                continue;
+            }
+            self.limbo.remove(run);
+            for (zone, _) in geometry.split(run) {
+                self.zones[zone.group][zone.slot].lacks = None;
+            }
+        }
+    }
+
+    /// Whether a commit would let blocks out of limbo.
+    pub fn awaits_commit(&self) -> bool {
+        !self.uncommitted.is_empty() || !self.committing.is_empty()
+    }
+
+    pub fn dirty_blocks(&self) -> usize {
+        self.dirty_table_blocks.len() + usize::from(self.superblock_is_dirty)
+    }
+
+    /// Adds the changed descriptors to `metadata`, and returns the blocks that this commit frees.
+    pub fn begin_commit(
+        &mut self,
+        geometry: &Geometry,
+        metadata: &mut BTreeMap<Block, Buf>,
+    ) -> Vec<Run> {
+        let (table, size) = (self.descriptors.as_bytes(), geometry.block_size);
+        for index in mem::take(&mut self.dirty_table_blocks) {
+            let block = geometry.descriptor_table().start + index as u64;
+            metadata.insert(block, table[index * size..][..size].into());
+        }
+        self.superblock_is_dirty = false;
+        self.committing = mem::take(&mut self.uncommitted);
+        self.committing.iter().map(|&(_, run)| run).collect()
+    }
+
+    pub fn end_commit(&mut self, geometry: &Geometry) {
+        self.pinned.append(&mut self.committing);
+        self.end_limbo(geometry);
+    }
+}
