@@ -6,6 +6,7 @@
 mod calls;
 mod client;
 mod disk;
+mod exit;
 mod names;
 mod pages;
 mod process;

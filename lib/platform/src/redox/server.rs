@@ -14,6 +14,7 @@ use redox_scheme::{CallRequest, CallerCtx, RequestKind, Response, SignalBehavior
 use syscall::schemev2::{Opcode, Sqe};
 
 use super::calls::{Call, Opened};
+use super::exit::{self, Unanswered};
 use super::names::Name;
 use crate::workers::{self, Work};
 use crate::{Errno, Result, Scheme};
@@ -38,6 +39,7 @@ impl Drop for Registration {
 }
 
 pub fn serve<S: Scheme>(folder: Option<&Path>, name: &str, scheme: Arc<S>) -> Result<Registration> {
+    exit::answer_before_exit();
     let socket = create_socket()?;
     let root = Fd::new(socket.create_this_scheme_fd(0, ROOT, 0, 0)?);
     let registered = Name::new(folder, name);
@@ -83,7 +85,7 @@ pub struct Service<S: Scheme> {
 }
 
 pub enum Job<S: Scheme> {
-    Call(Op, CallerCtx, Option<Arc<Opened<S>>>),
+    Call(Op, CallerCtx, Option<Arc<Opened<S>>>, Unanswered),
     /// Closing may block, as any call may.
     Close(Option<Arc<Opened<S>>>),
 }
@@ -108,10 +110,13 @@ impl<S: Scheme> Service<S> {
         if has_short_buffer(&request) {
             return Err(Response::err(libc::EINVAL, request));
         }
+        let Some(unanswered) = Unanswered::begin() else {
+            return Err(Response::err(Errno::NOT_RUNNING.0, request));
+        };
         let caller = request.caller();
         let op = (request.op()).map_err(|request| Response::err(libc::ENOSYS, request))?;
         let opened = (op.file_id()).and_then(|id| lock(&self.handles).get(&id).cloned());
-        Ok(Job::Call(op, caller, opened))
+        Ok(Job::Call(op, caller, opened, unanswered))
     }
 
     fn respond(&self, response: Response) {
@@ -149,7 +154,7 @@ impl<S: Scheme> Work for Service<S> {
 
     fn run(&self, job: Job<S>) {
         match job {
-            Job::Call(op, caller, opened) => {
+            Job::Call(op, caller, opened, _unanswered) => {
                 let mut call = Call::new(self, opened.as_deref());
                 self.respond(op.handle_sync(caller, &mut call, &mut SchemeState::new()));
             }
