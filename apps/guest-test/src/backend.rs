@@ -39,6 +39,13 @@ impl Scheme for Lender {
         Ok(())
     }
 
+    /// Ends the service while this call is in progress.
+    fn set_size(&self, (): &(), _: u64) -> Result<()> {
+        process::request_stop();
+        thread::sleep(Duration::from_millis(300));
+        Ok(())
+    }
+
     fn call(&self, (): &(), request: &[u8]) -> Result<Vec<u8>> {
         let paths: Vec<String> = message::decode(request)?;
         let reachable = paths.iter().filter(|path| fs::File::open(path).is_ok());
@@ -108,7 +115,7 @@ impl Role {
 
 impl Drop for Role {
     fn drop(&mut self) {
-        self.0.kill().unwrap();
+        _ = self.0.kill();
         self.0.wait().unwrap();
     }
 }
@@ -174,4 +181,12 @@ pub fn a_dead_service_is_told_and_replaced() {
     assert_eq!(open("owner").err(), Some(Errno::NOT_RUNNING));
     let _owner = Role::start("backend::be_owner");
     assert!(open("owner").is_ok());
+}
+
+pub fn a_service_that_stops_leaves_no_client_waiting() {
+    let _owner = Role::start("backend::be_owner");
+    let _middle = Role::start("backend::be_middle");
+    let handle = open("middle").unwrap();
+    assert_eq!(handle.set_size(0), Ok(()));
+    assert_eq!(handle.stat(), Err(Errno::STALE));
 }

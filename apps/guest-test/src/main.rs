@@ -4,7 +4,12 @@
 //! never run on a machine that anyone needs, and so no recipe installs it.
 
 mod backend;
+mod data;
+mod disks;
+mod files;
+mod maps;
 mod programs;
+mod users;
 
 use std::path::Path;
 use std::process::ExitCode;
@@ -24,10 +29,25 @@ const CHECKS: &[Check] = named![
     backend::blocked_calls_hold_up_no_other,
     backend::a_service_gives_up_its_rights,
     backend::a_dead_service_is_told_and_replaced,
+    backend::a_service_that_stops_leaves_no_client_waiting,
+    disks::pcid_starts_the_driver_and_init_the_services,
+    disks::a_program_reads_the_first_disk_by_both_spellings,
+    disks::mbr_partitions_of_a_second_scsi_target,
+    disks::gpt_partitions_of_an_ahci_disk,
+    files::both_spellings_name_the_same_file,
+    files::seek_append_resize_and_sync,
+    files::stat_tells_size_kind_mode_and_time,
+    files::directories_are_made_listed_and_removed,
+    files::paths_may_be_relative,
+    files::rename_replaces_and_an_open_file_outlives_its_name,
+    files::hard_and_symbolic_links,
+    maps::a_shared_map_reads_and_changes_the_file,
+    maps::a_reader_can_change_only_a_private_map,
+    users::each_service_checks_who_calls,
 ];
 
 /// What checks start as further processes.
-const ROLES: &[Check] = named![backend::be_owner, backend::be_middle];
+const ROLES: &[Check] = named![backend::be_owner, backend::be_middle, users::be_user];
 
 const TIME_LIMIT: Duration = Duration::from_secs(200);
 
