@@ -35,9 +35,3 @@ pub fn wait_within(child: &mut Child, limit: Duration) -> io::Result<ExitStatus>
     child.kill()?;
     Err(io::ErrorKind::TimedOut.into())
 }
-
-#[allow(unsafe_code)]
-pub fn ask_to_stop(pid: u32) {
-    // SAFETY: the call takes only numbers.
-    assert_eq!(unsafe { libc::kill(pid as _, libc::SIGTERM) }, 0);
-}
