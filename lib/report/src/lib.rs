@@ -12,7 +12,7 @@
 #![forbid(unsafe_code)]
 
 mod canvas;
-mod histogram;
+
 mod page;
 mod plot;
 mod scale;
@@ -20,9 +20,8 @@ mod views;
 
 use std::time::Duration;
 
-use units::{Bandwidth, Quality, Time};
+use units::{Bandwidth, Histogram, Quality, Time};
 
-pub use histogram::Histogram;
 pub use plot::{Bars, Plot};
 
 /// What happened in one run.

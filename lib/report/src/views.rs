@@ -60,9 +60,13 @@ pub(crate) fn promises(streams: &[Stream]) -> String {
 pub(crate) fn service_times(report: &Report) -> String {
     let times = &report.service_times;
     let all = times.count() as f64;
-    let bars = times
-        .classes()
-        .map(|(from, to, count)| (from, to, 100.0 * count as f64 / all));
+    let bars = times.classes().map(|(from, to, count)| {
+        (
+            milliseconds(from),
+            milliseconds(to),
+            100.0 * count as f64 / all,
+        )
+    });
     let bounds = bars.clone().flat_map(|(from, to, _)| [from, to]);
     let x = Scale::logarithmic(bounds.chain(report.worst_case.map(milliseconds)));
     let y = Scale::around(bars.clone().map(|(.., share)| share).chain([0.0]));
@@ -73,10 +77,10 @@ pub(crate) fn service_times(report: &Report) -> String {
     let mut canvas = Canvas::new("Service times", x, y, 220.0);
 
     for (from, to, share) in bars {
-        canvas.block((from, 0.0), (to * 0.995, share), BLUE);
+        canvas.block((from, 0.0), (to, share), BLUE);
     }
     for (row, name, share) in [(0, "half", 0.5), (1, "99 %", 0.99)] {
-        let time = times.quantile(share);
+        let time = milliseconds(times.quantile(share));
         let decimals = (1.0 - time.log10().floor()).clamp(0.0, 6.0) as usize;
         canvas.landmark(
             time,

@@ -62,7 +62,7 @@ fn a_page_has_three_plots_and_says_whether_promises_held() {
         panic!("{page}")
     };
     assert!(
-        label(times, "half within 5.6 ms")
+        label(times, "half within 5.4 ms")
             .and(label(times, "longest 9.91 ms"))
             .is_some()
     );

@@ -1,3 +1,4 @@
 //! The `drops` command and the real services, used as a person or a client program would.
 
+mod measure;
 pub mod rig;
