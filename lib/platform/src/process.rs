@@ -2,7 +2,10 @@
 
 #![allow(unsafe_code)]
 
+use std::error::Error;
 use std::io::{self, Write};
+use std::path::Path;
+use std::process::ExitCode;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::time::Duration;
 
@@ -42,8 +45,13 @@ pub fn uid() -> u32 {
 }
 
 /// The first thing that a service does. From here on its log goes to standard error under `name`,
-/// and it is asked to stop by a signal or when its supervisor closes its standard input.
+/// and it is asked to stop by a signal or when its supervisor closes its standard input. A panic
+/// on any thread ends it: a service that is gone is noticed, and one that is half there is not.
 pub fn begin_service(name: &'static str) {
+    std::panic::set_hook(Box::new(|panic| {
+        log::error!("{panic}");
+        std::process::abort();
+    }));
     if log::set_boxed_logger(Box::new(Log(name))).is_ok() {
         log::set_max_level(log::LevelFilter::Info);
     }
@@ -53,6 +61,25 @@ pub fn begin_service(name: &'static str) {
             _ = io::copy(&mut io::stdin(), &mut io::sink());
             request_stop();
         });
+    }
+}
+
+/// All of `main` for a service whose one argument is the system file.
+pub fn service_main(
+    name: &'static str,
+    run: impl FnOnce(&Path) -> Result<(), Box<dyn Error>>,
+) -> ExitCode {
+    begin_service(name);
+    let [_, file] = &std::env::args_os().collect::<Vec<_>>()[..] else {
+        log::error!("usage: {name} SYSTEM");
+        return ExitCode::from(2);
+    };
+    match run(Path::new(file)) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            log::error!("{error}");
+            ExitCode::FAILURE
+        }
     }
 }
 

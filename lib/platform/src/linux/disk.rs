@@ -18,8 +18,12 @@ pub fn open_disk(path: &Path, access: Access, caching: Caching) -> io::Result<(F
     }
 
     let exclusive = access == Access::Exclusive;
-    // On a block device, O_EXCL fails while the kernel has it mounted.
-    let flags = if exclusive && !image { libc::O_EXCL } else { 0 };
+    // On a block device, O_EXCL fails while the kernel has it mounted. O_DSYNC makes each write pay
+    // for itself, so that no flush has to empty the drive's cache while streams wait.
+    let flags = match exclusive && !image {
+        true => libc::O_EXCL | libc::O_DSYNC,
+        false => 0,
+    };
     let mut options = File::options();
     let file = (options.read(true).write(exclusive).custom_flags(flags)).open(path)?;
     if exclusive && let Err(TryLockError::WouldBlock) = file.try_lock() {
