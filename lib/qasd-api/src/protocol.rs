@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use platform::{Errno, Handle};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
-use units::{Bandwidth, Bytes, Quality};
+use units::{Bandwidth, Bytes};
 
 use crate::{Completion, Demand, Error, Extent, Request, Result, StreamId};
 
@@ -34,10 +34,7 @@ pub enum Call {
     /// `u64`: the number of the first packet from there.
     Seek(Bytes),
     /// `Grant`
-    Change {
-        bandwidth: Bandwidth,
-        quality: Quality,
-    },
+    Change(Bandwidth),
     /// `Progress`
     Progress,
     /// `()`, once no request of the stream is left. The handle is then a plain one again.

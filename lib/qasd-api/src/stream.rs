@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use platform::Handle;
 use serde::{Deserialize, Serialize};
-use units::{Bandwidth, Bytes, Quality};
+use units::{Bandwidth, Bytes};
 
 use crate::protocol::{Call, ask};
 use crate::{Account, Demand, Grant, Result};
@@ -28,7 +28,7 @@ pub struct Progress {
     /// What was given up of a recording since the last report, in order. The disk holds old data
     /// there. If reports are too rare, the last range takes in the good data between the losses.
     pub lost: Vec<Range<Bytes>>,
-    /// The packet with the end mark has been settled, or a recording has filled its layout.
+    /// The packet with the end mark has been settled, or a recording has outgrown its layout.
     pub ended: bool,
 }
 
@@ -106,11 +106,11 @@ impl Stream {
         ask(&self.handle, &Call::Seek(offset))
     }
 
-    /// Asks for other terms, with the same period, request size and buffer. The buffer must hold
-    /// two periods. After a refusal the old terms stand.
-    pub fn change(&self, bandwidth: Bandwidth, quality: Quality) -> Result<Grant> {
+    /// Asks for another bandwidth, with all else the same. The buffer must hold two periods of it.
+    /// After a refusal the old terms stand.
+    pub fn change(&self, bandwidth: Bandwidth) -> Result<Grant> {
         let mut grant = self.grant.lock().unwrap_or_else(PoisonError::into_inner);
-        *grant = ask(&self.handle, &Call::Change { bandwidth, quality })?;
+        *grant = ask(&self.handle, &Call::Change(bandwidth))?;
         Ok(*grant)
     }
 

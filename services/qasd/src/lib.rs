@@ -1,1 +1,88 @@
-//! The admission and scheduling service.
+//! qasd owns the disks. It admits streams, schedules every request, and offers `disk:/`.
+//!
+//! Each disk has one dispatcher thread, which asks the scheduler what goes next and waits for the
+//! device. Clients' calls run on other threads and meet it only at the [`engine`]'s lock.
+//!
+//! The dispatcher must never wait for anything but its disk. So admission, logging and the claiming
+//! and freeing of memory all happen outside that lock, and results go to clients through shared
+//! memory, which cannot block.
+
+#![forbid(unsafe_code)]
+
+mod admission;
+mod blocking;
+mod clock;
+mod device;
+mod disk;
+mod dispatcher;
+mod engine;
+mod partition;
+mod port;
+mod queue;
+mod region;
+mod scheme;
+mod statistics;
+mod stream;
+mod timing;
+mod writers;
+
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use platform::{Errno, Namespace, process};
+
+use disk::Disk;
+use scheme::DiskScheme;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Setting(#[from] config::Error),
+    #[error("cannot use {}: {cause}", path.display())]
+    Disk { path: PathBuf, cause: String },
+    #[error("another qasd is running; stop it, or set DROPS_RUN to another folder")]
+    AlreadyRunning,
+    #[error("cannot offer disk:/: {0}")]
+    Scheme(Errno),
+}
+
+/// Finds the mistakes in a system file that only qasd can see, without touching a disk.
+pub fn check(system: &config::System) -> Result<(), config::Error> {
+    (system.disks.iter()).try_for_each(|disk| timing::settings(disk).map(drop))
+}
+
+/// Serves the system's disks until the process is asked to stop.
+pub fn run(namespace: &Namespace, system: &config::System) -> Result<(), Error> {
+    let disks = (system.disks.iter().enumerate()).map(|(number, disk)| Disk::start(number, disk));
+    let disks = disks.collect::<Result<Vec<_>, _>>()?;
+    let server = match namespace.serve(qasd_api::SCHEME, Arc::new(DiskScheme::new(&disks))) {
+        Err(Errno::EXISTS) => return Err(Error::AlreadyRunning),
+        other => other.map_err(Error::Scheme)?,
+    };
+    process::announce_ready();
+    process::drop_rights(&[]).map_err(Error::Scheme)?;
+
+    while !process::stop_requested_within(Duration::from_secs(1)) {
+        disks.iter().for_each(|disk| disk.log_news());
+    }
+    drop(server);
+    let outcomes: Vec<_> = disks.iter().map(|disk| disk.stop()).collect();
+    outcomes.into_iter().collect()
+}
+
+/// A panic ends the process, so no lock is ever found poisoned.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Names a stream or a queue. The scheduler takes both for best-effort clients, so they must differ.
+fn unique_number() -> u64 {
+    static NEXT: AtomicU64 = AtomicU64::new(1);
+    NEXT.fetch_add(1, Relaxed)
+}
+
+fn invalid(cause: impl ToString) -> qasd_api::Error {
+    qasd_api::Error::Invalid(cause.to_string())
+}

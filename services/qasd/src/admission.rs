@@ -1,0 +1,264 @@
+//! Streams come, change and leave, one at a time, while the disk goes on.
+//!
+//! Each change is worked out away from the dispatcher, and then applied in one step.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use dsi::{Buffer, Shape};
+use platform::Errno;
+use qas::{Admitted, Plan, Rate, RequestSize};
+use qasd_api::{Demand, Error, Grant, Refusal, Result, StreamId};
+use units::{Bandwidth, Bytes, Time};
+
+use crate::dispatcher::Dispatcher;
+use crate::engine::{Engine, MOST_STREAMS};
+use crate::region::Region;
+use crate::stream::{Stream, pump::Pump};
+use crate::{invalid, lock};
+
+const LONGEST_NAME: usize = 256;
+/// For all streams of a disk together.
+const BUFFER_MEMORY: Bytes = Bytes::gib(2);
+/// The disk fills one period and the client empties one (Reuther 2006, Eq. 4.1). The third lets the
+/// client be out of step with the periods.
+const BUFFERED_PERIODS: u32 = 3;
+const SHORTEST_SHARE_PERIOD: Duration = Duration::from_millis(125);
+
+pub struct Admission {
+    disk: qas::Disk,
+    dispatcher: Arc<Dispatcher>,
+    members: Mutex<Vec<Member>>,
+}
+
+struct Member {
+    admitted: Admitted,
+    slot: das::StreamId,
+    /// The share for requests with a deadline has none.
+    id: Option<StreamId>,
+    buffer: Shape,
+}
+
+impl Admission {
+    pub fn new(disk: qas::Disk, dispatcher: Arc<Dispatcher>) -> Self {
+        let members = Mutex::default();
+        Self {
+            disk,
+            dispatcher,
+            members,
+        }
+    }
+
+    /// Keeps at most `share` of the disk's time for requests with a deadline (Reuther 2006, 3.1.2),
+    /// in the shortest period that holds one of them.
+    pub fn keep_share(&self, share: f64) -> Result<()> {
+        let fit = |period: Duration| {
+            let requests = period
+                .mul_f64(share)
+                .div_duration_f64(self.disk.best_effort_worst_case());
+            (requests >= 1.0).then_some((period, requests as u32))
+        };
+        let found = (0..6).find_map(|doublings| fit(SHORTEST_SHARE_PERIOD * (1 << doublings)));
+        let (period, requests) =
+            found.ok_or_else(|| invalid("its deadline_share is too small for a single request"))?;
+        let demand = qas::Demand {
+            request_size: RequestSize::Exactly(self.disk.best_effort_limit()),
+            period: Some(period),
+            ..qas::Demand::new("deadline_share", Rate::Requests(requests))
+        };
+        let mut members = lock(&self.members);
+        let admitted = self.plan(&[], demand)?.streams.remove(0);
+        let slot = self.dispatcher.with(|engine, now| {
+            let slot = engine.scheduler.add(admitted.terms)?;
+            engine.share = Some(slot);
+            engine.scheduler.start(now, &[slot]).map(|_| slot)
+        });
+        let (slot, buffer) = (slot.map_err(invalid)?, Shape::default());
+        members.push(Member {
+            admitted,
+            slot,
+            id: None,
+            buffer,
+        });
+        Ok(())
+    }
+
+    pub fn admit(
+        &self,
+        id: StreamId,
+        demand: &Demand,
+        region: Region,
+        pid: u32,
+    ) -> Result<(Grant, Buffer)> {
+        let wanted = translate(demand, region.sector)?;
+        let mut members = lock(&self.members);
+        if members.len() >= MOST_STREAMS {
+            return Err(refuse(
+                &demand.name,
+                format!("a disk takes at most {MOST_STREAMS} streams"),
+            ));
+        }
+        let mut plan = self.plan(&members, wanted)?;
+        let admitted = plan.streams.remove(members.len());
+        let shape = buffer_for(&admitted, demand.buffer, &members)?;
+        let buffer = Buffer::new(shape)?;
+        let grant = grant(id, &admitted, shape);
+        let pump = Pump::new(buffer.clone(), region, demand.direction);
+
+        let slot = self.dispatcher.with(|engine, now| {
+            apply(engine, now, &mut members, plan)?;
+            let slot = engine.scheduler.add(admitted.terms).map_err(invalid)?;
+            engine.add_stream(Stream::new(demand, grant, slot, pump, pid));
+            Ok::<_, Error>(slot)
+        })?;
+        members.push(Member {
+            admitted,
+            slot,
+            id: Some(id),
+            buffer: shape,
+        });
+        Ok((grant, buffer))
+    }
+
+    pub fn change(&self, id: StreamId, bandwidth: Bandwidth) -> Result<Grant> {
+        let mut members = lock(&self.members);
+        // It goes last, so that a refusal is about it.
+        let index = members.iter().position(|member| member.id == Some(id));
+        members[index.ok_or(Errno::STALE)?..].rotate_left(1);
+        let (member, others) = members.split_last().ok_or(Errno::STALE)?;
+        let rate = Rate::Bandwidth(bandwidth);
+        let plan = self.plan(
+            others,
+            qas::Demand {
+                rate,
+                ..member.admitted.demand()
+            },
+        )?;
+
+        let most = qas::Terms {
+            requests: member.buffer.packets / 2,
+            ..member.admitted.terms
+        };
+        if plan.streams[others.len()].terms.requests > most.requests {
+            return Err(Error::Refused(Refusal {
+                stream: member.admitted.name.clone(),
+                reason: "its buffer would not hold two periods".into(),
+                bandwidth: Some(most.bandwidth()),
+                quality: None,
+            }));
+        }
+        self.dispatcher.with(|engine, now| {
+            apply(engine, now, &mut members, plan)?;
+            Ok(engine.stream(id)?.grant)
+        })
+    }
+
+    /// Gives up the reservation at once. The others' terms stay good.
+    pub fn release(&self, id: StreamId) {
+        let mut members = lock(&self.members);
+        members.retain(|member| member.id != Some(id));
+        self.dispatcher.with(|engine, _| engine.retire_stream(id));
+    }
+
+    /// The share of the disk's time that is reserved.
+    pub fn reserved(&self) -> f64 {
+        let members = lock(&self.members);
+        let terms = members.iter().map(|member| member.admitted.terms);
+        terms.fold(0.0, |sum, terms| {
+            sum + terms.reservation.div_duration_f64(terms.period)
+        })
+    }
+
+    fn plan(&self, others: &[Member], last: qas::Demand) -> Result<Plan> {
+        let others = others.iter().map(|member| member.admitted.demand());
+        let demands: Vec<_> = others.chain([last]).collect();
+        qas::Admission::new(&self.disk)
+            .admit(&demands)
+            .map_err(|refusal| {
+                Error::Refused(Refusal {
+                    reason: refusal.cause.to_string(),
+                    stream: refusal.stream,
+                    bandwidth: refusal.highest_bandwidth,
+                    quality: refusal.highest_quality,
+                })
+            })
+    }
+}
+
+pub fn translate(demand: &Demand, sector: Bytes) -> Result<qas::Demand> {
+    if demand.name.len() > LONGEST_NAME {
+        return Err(invalid(format!(
+            "a stream's name can have at most {LONGEST_NAME} bytes"
+        )));
+    }
+    let request_size = match (demand.request_size, demand.largest_request) {
+        (Some(size), _) if size < sector || !size.is_multiple_of(sector) => {
+            return Err(invalid(format!(
+                "requests of {size} are not whole sectors of {sector}"
+            )));
+        }
+        (Some(size), _) => RequestSize::Exactly(size),
+        (None, Some(most)) => RequestSize::AtMost(most.clamp(sector, Bytes::mib(4))),
+        (None, None) => RequestSize::default(),
+    };
+    Ok(qas::Demand {
+        request_size,
+        period: demand.period,
+        quality: demand.quality,
+        direction: demand.direction,
+        ..qas::Demand::new(&demand.name, Rate::Bandwidth(demand.bandwidth))
+    })
+}
+
+fn buffer_for(admitted: &Admitted, asked: Bytes, others: &[Member]) -> Result<Shape> {
+    let terms = admitted.terms;
+    let packets = u32::try_from(asked.div_ceil(terms.request_size)).unwrap_or(u32::MAX);
+    let packets = packets.max(terms.requests.saturating_mul(BUFFERED_PERIODS));
+    let shape = Shape::at_least(packets, terms.request_size.0 as u32);
+    let size = |shape: Shape| Bytes(shape.size() as u64);
+    let left = BUFFER_MEMORY - others.iter().map(|member| size(member.buffer)).sum();
+    match size(shape) {
+        needed if needed <= left => Ok(shape),
+        needed => Err(refuse(
+            &admitted.name,
+            format!("its buffer would take {needed}, and {left} is left for buffers"),
+        )),
+    }
+}
+
+/// Gives `members` the terms that `plan` has for them, in the same order.
+fn apply(engine: &mut Engine, now: Time, members: &mut [Member], plan: Plan) -> Result<()> {
+    for (member, admitted) in members.iter_mut().zip(plan.streams) {
+        if admitted.terms != member.admitted.terms {
+            (engine.scheduler.change(now, member.slot, admitted.terms)).map_err(invalid)?;
+            member.admitted.terms = admitted.terms;
+            if let Some(id) = member.id {
+                engine.stream(id)?.grant = grant(id, &admitted, member.buffer);
+            }
+        }
+    }
+    Ok(())
+}
+
+pub fn grant(id: StreamId, admitted: &Admitted, buffer: Shape) -> Grant {
+    let terms = admitted.terms;
+    Grant {
+        id,
+        direction: admitted.direction,
+        requests: terms.requests,
+        request_size: terms.request_size,
+        period: terms.period,
+        quality: terms.quality,
+        reservation: terms.reservation,
+        buffer,
+    }
+}
+
+fn refuse(stream: &str, reason: String) -> Error {
+    Error::Refused(Refusal {
+        stream: stream.into(),
+        reason,
+        bandwidth: None,
+        quality: None,
+    })
+}

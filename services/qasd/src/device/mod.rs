@@ -1,0 +1,39 @@
+//! What qasd needs of a disk: one transfer at a time.
+
+mod raw;
+
+use std::sync::Arc;
+
+use config::system;
+use platform::{Result, Span};
+use units::{Bytes, Direction};
+
+pub trait Device: Send + Sync {
+    fn size(&self) -> Bytes;
+
+    fn sector(&self) -> Bytes;
+
+    /// Moves whole sectors, and returns when the device is done with them.
+    fn transfer(&self, direction: Direction, at: Bytes, data: Span<'_>) -> Result<()>;
+
+    /// Makes every finished write durable. It may be called while a transfer runs.
+    fn flush(&self) -> Result<()>;
+
+    /// Whether the drive's write cache is on, if the device can tell.
+    fn write_cache(&self) -> Option<bool> {
+        None
+    }
+
+    /// Whether the page cache stands between us and the disk.
+    fn is_cached(&self) -> bool {
+        false
+    }
+}
+
+/// Takes the disk for this process alone. An error is the cause, in words.
+pub fn open(disk: &system::Disk) -> Result<Arc<dyn Device>, String> {
+    match disk.via {
+        None => Ok(Arc::new(raw::open(disk)?)),
+        Some(system::Via::QemuLsi { .. }) => Err("this build has no driver for it".into()),
+    }
+}

@@ -1,0 +1,46 @@
+//! A disk as the operating system offers it: a file, a block device or a driver's scheme.
+
+use std::io::ErrorKind;
+
+use config::system;
+use platform::{Access, Caching, RawDisk, Result, Span};
+use units::{Bytes, Direction};
+
+use super::Device;
+
+pub fn open(disk: &system::Disk) -> Result<RawDisk, String> {
+    // Under a model the host's own disk should add as little time as it can.
+    let caching = match disk.model {
+        Some(_) => Caching::Allow,
+        None => Caching::Bypass,
+    };
+    RawDisk::open(&disk.path, Access::Exclusive, caching).map_err(|error| match error.kind() {
+        ErrorKind::NotFound => "it does not exist; `drops mkfs` makes an image".into(),
+        _ => error.to_string(),
+    })
+}
+
+impl Device for RawDisk {
+    fn size(&self) -> Bytes {
+        self.size()
+    }
+
+    fn sector(&self) -> Bytes {
+        self.sector()
+    }
+
+    fn transfer(&self, direction: Direction, at: Bytes, data: Span<'_>) -> Result<()> {
+        Ok(match direction {
+            Direction::Read => self.read(at, data),
+            Direction::Write => self.write(at, data),
+        }?)
+    }
+
+    fn flush(&self) -> Result<()> {
+        Ok(self.flush()?)
+    }
+
+    fn is_cached(&self) -> bool {
+        self.is_cached()
+    }
+}

@@ -1,0 +1,214 @@
+//! A disk in service: setting it up, finding its parts, and telling how it is doing.
+
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+
+use config::system;
+use platform::Errno;
+use qasd_api::{DiskStatus, Partition, SCHEME, StreamStatus};
+use units::Bytes;
+
+use crate::admission::Admission;
+use crate::device::{self, Device};
+use crate::dispatcher::Dispatcher;
+use crate::engine::Engine;
+use crate::region::Region;
+use crate::statistics::Troubles;
+use crate::timing::{self, Timing};
+use crate::writers::Writers;
+use crate::{Error, blocking, lock, partition};
+
+pub struct Disk {
+    pub name: String,
+    pub whole: Region,
+    /// The largest request outside a stream.
+    pub piece_size: Bytes,
+    pub dispatcher: Arc<Dispatcher>,
+    pub admission: Admission,
+    pub writers: Writers,
+    device: Arc<dyn Device>,
+    path: PathBuf,
+    settings: das::Settings,
+    timing: String,
+    modelled: bool,
+    doubts: Vec<String>,
+    /// With the count of whole-disk writers as of which they are right.
+    partitions: Mutex<(Option<u64>, Vec<Region>)>,
+    logged: Mutex<Troubles>,
+}
+
+impl Disk {
+    pub fn start(number: usize, config: &system::Disk) -> Result<Arc<Self>, Error> {
+        let settings = timing::settings(config)?;
+        Self::set_up(format!("{SCHEME}:/{number}"), config, settings).map_err(|cause| Error::Disk {
+            path: config.path.clone(),
+            cause: cause.to_string(),
+        })
+    }
+
+    fn set_up(
+        name: String,
+        config: &system::Disk,
+        settings: das::Settings,
+    ) -> Result<Arc<Self>, Box<dyn std::error::Error>> {
+        let device = device::open(config)?;
+        if device.size() == Bytes::ZERO {
+            return Err("it is empty".into());
+        }
+        let timing = Timing::of(config, &*device)?;
+        let engine = Engine::new(settings, &timing.disk, timing.estimator);
+        let dispatcher = Dispatcher::start(engine, Arc::clone(&device), timing.drive)?;
+        let disk = Arc::new(Self {
+            name,
+            whole: Region {
+                start: Bytes::ZERO,
+                size: device.size(),
+                sector: device.sector(),
+            },
+            piece_size: timing.disk.best_effort_limit(),
+            admission: Admission::new(timing.disk, Arc::clone(&dispatcher)),
+            dispatcher,
+            writers: Writers::default(),
+            doubts: doubts(config, &*device),
+            device,
+            path: config.path.clone(),
+            settings,
+            timing: timing.source,
+            modelled: config.model.is_some(),
+            partitions: Mutex::default(),
+            logged: Mutex::default(),
+        });
+        if config.deadline_share > 0.0 {
+            disk.admission.keep_share(config.deadline_share)?;
+        }
+        if let Err(errno) = disk.partitions() {
+            log::warn!("{}: cannot read a partition table: {errno}", disk.name);
+        }
+        if config.model.is_none() && config.profile.is_none() {
+            log::info!("{}: service times are from {}", disk.name, disk.timing);
+        }
+        for doubt in &disk.doubts {
+            log::warn!("{}: {doubt}", disk.name);
+        }
+        Ok(disk)
+    }
+
+    /// The table is read again if it may have been written to.
+    pub fn partitions(&self) -> Result<Vec<Region>, Errno> {
+        let version = self.writers.version_of_first_sector();
+        if let (known, partitions) = &*lock(&self.partitions)
+            && version.is_some()
+            && version == *known
+        {
+            return Ok(partitions.clone());
+        }
+        let sector = self.whole.sector;
+        let partitions = partition::scan(self.whole, |first, count| {
+            let mut bytes = vec![0; (sector * count).as_usize()];
+            blocking::read(self, sector * first, &mut bytes).map(|()| bytes)
+        })?;
+        *lock(&self.partitions) = (version, partitions.clone());
+        Ok(partitions)
+    }
+
+    /// A model has no write cache, so flushing the image behind it takes none of the disk's time.
+    pub fn flush(&self) -> Result<(), Errno> {
+        match self.modelled {
+            true => self.device.flush(),
+            false => blocking::flush(self),
+        }
+    }
+
+    pub fn status(&self) -> (DiskStatus, Vec<StreamStatus>) {
+        let (counted, now, mut streams) = self.dispatcher.with(|engine, now| {
+            let streams = engine.streams().map(|stream| StreamStatus {
+                name: stream.name.clone(),
+                disk: self.name.clone(),
+                running: stream.running,
+                grant: stream.grant,
+                account: stream.account(),
+            });
+            (engine.statistics.status(), now, streams.collect::<Vec<_>>())
+        });
+        streams.sort_by_key(|stream| stream.grant.id);
+
+        let partition = |(number, region): (usize, &Region)| Partition {
+            name: format!("{}p{number}", self.name),
+            start: region.start,
+            size: region.size,
+        };
+        let unprivileged = self.dispatcher.unprivileged().map(|errno| {
+            format!("qasd has no real-time priority ({errno}), so busy processors can delay it")
+        });
+        let warnings = self
+            .doubts
+            .iter()
+            .chain(&unprivileged)
+            .chain(&counted.warnings);
+        let disk = DiskStatus {
+            name: self.name.clone(),
+            device: self.path.display().to_string(),
+            size: self.whole.size,
+            sector: self.whole.sector,
+            partitions: lock(&self.partitions)
+                .1
+                .iter()
+                .enumerate()
+                .map(partition)
+                .collect(),
+            timing: self.timing.clone(),
+            scheduler: self.settings.kind.to_string(),
+            policy: self.settings.policy().to_string(),
+            write_cache: self.device.write_cache(),
+            reserved: self.admission.reserved(),
+            now,
+            warnings: warnings.cloned().collect(),
+            ..counted
+        };
+        (disk, streams)
+    }
+
+    /// Logs what the dispatcher has had no time to say.
+    pub fn log_news(&self) {
+        let troubles = self
+            .dispatcher
+            .with(|engine, _| engine.statistics.troubles());
+        let before = std::mem::replace(&mut *lock(&self.logged), troubles);
+        for news in troubles.since(&before) {
+            log::warn!("{}: {news}", self.name);
+        }
+    }
+
+    pub fn stop(&self) -> Result<(), Error> {
+        self.dispatcher.stop();
+        self.log_news();
+        self.device.flush().map_err(|errno| Error::Disk {
+            path: self.path.clone(),
+            cause: format!("the last flush failed: {errno}"),
+        })
+    }
+}
+
+/// What makes the disk's service times less than sure.
+fn doubts(config: &system::Disk, device: &dyn Device) -> Vec<String> {
+    let real = config.model.is_none();
+    let mut doubts = Vec::new();
+    if real && device.is_cached() {
+        doubts.push("the page cache cannot be bypassed, so service times are not a disk's".into());
+    }
+    if real && device.write_cache() == Some(true) {
+        doubts.push("the write cache is on, so a flush can take longer than any worst case".into());
+    }
+    if let Some(profile) = config
+        .profile
+        .as_ref()
+        .filter(|it| it.capacity != device.size())
+    {
+        doubts.push(format!(
+            "its profile is of a disk of {}, and this one has {}; run `drops calibrate` on it",
+            profile.capacity,
+            device.size()
+        ));
+    }
+    doubts
+}

@@ -1,0 +1,284 @@
+//! One disk's state: the scheduler, and the streams and queues that feed it.
+//!
+//! Like the scheduler, it is told the time and does no I/O, so tests run it on virtual time.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use das::{ClientId, Outcome, Scheduler, Step};
+use platform::{Errno, Memory};
+use qasd_api::{Decision, Error, Request, Result, Served, StreamId};
+use units::{Bytes, Time};
+
+use crate::invalid;
+use crate::port::{self, Port, PortId};
+use crate::statistics::Statistics;
+use crate::stream::{self, Fate, Stream};
+
+pub const MOST_PORTS: usize = 512;
+pub const MOST_STREAMS: usize = 1000;
+/// With room for this many, the scheduler never turns away a best-effort request.
+pub const MOST_BEST_EFFORT: usize =
+    MOST_PORTS * port::WINDOW + MOST_STREAMS * stream::LATE_WINDOW as usize;
+
+/// What a request carries through the scheduler.
+pub struct Job {
+    pub owner: Owner,
+    pub memory: Arc<Memory>,
+    /// Where in `memory` the data is.
+    pub start: usize,
+}
+
+#[derive(Clone, Copy)]
+pub enum Owner {
+    /// With the number of the packet.
+    Stream(StreamId, u64),
+    LateStream(StreamId),
+    /// With the slot of the request.
+    Port(PortId, u32),
+}
+
+pub enum Next {
+    Run(das::Request<Job>),
+    Idle { until: Time },
+}
+
+pub struct Engine {
+    pub scheduler: Scheduler<Job>,
+    pub statistics: Statistics,
+    /// A hard stream whose time is kept for requests with a deadline.
+    pub share: Option<das::StreamId>,
+    streams: HashMap<StreamId, Stream>,
+    by_slot: HashMap<das::StreamId, StreamId>,
+    ports: HashMap<PortId, Port>,
+    piece_size: Bytes,
+}
+
+impl Engine {
+    pub fn new(
+        settings: das::Settings,
+        disk: &qas::Disk,
+        estimator: Option<disk_model::Estimator>,
+    ) -> Self {
+        Self {
+            scheduler: Scheduler::new(settings, disk.best_effort_worst_case(), estimator),
+            statistics: Statistics::new(disk),
+            share: None,
+            streams: HashMap::with_capacity(MOST_STREAMS),
+            by_slot: HashMap::with_capacity(MOST_STREAMS),
+            ports: HashMap::with_capacity(MOST_PORTS),
+            piece_size: disk.best_effort_limit(),
+        }
+    }
+
+    /// Opens the periods that have begun, and says what the disk is to do.
+    pub fn next(&mut self, now: Time) -> Next {
+        loop {
+            match self.scheduler.next(now) {
+                Step::Period {
+                    stream, requests, ..
+                } => self.begin_period(now, stream, requests),
+                Step::Drop(request, _) => self.finish(now, request, None),
+                Step::Run(request) => return Next::Run(request),
+                Step::Idle { until } => return Next::Idle { until },
+            }
+        }
+    }
+
+    /// The disk has ended the request that [`Self::next`] gave it.
+    pub fn complete(
+        &mut self,
+        now: Time,
+        request: das::Request<Job>,
+        result: platform::Result<()>,
+    ) {
+        let Some(end) = self.scheduler.complete(now) else {
+            return;
+        };
+        let decision = Decision {
+            start: now - end.took,
+            took: end.took,
+            served: match (request.token.owner, end.owner) {
+                (Owner::Stream(id, _) | Owner::LateStream(id), _) => Served::Stream(id),
+                (_, das::Owner::Deadline) => Served::Deadline,
+                _ => Served::BestEffort,
+            },
+            direction: request.direction,
+            at: request.position,
+            size: request.size,
+            overran: end.overran.is_some(),
+        };
+        self.statistics
+            .served(decision, end.overran, result.is_err());
+        self.finish(now, request, Some(result.map(|()| end.outcome)));
+    }
+
+    fn begin_period(&mut self, now: Time, slot: das::StreamId, requests: u32) {
+        let Some(&id) = self.by_slot.get(&slot) else {
+            return;
+        };
+        self.streams.get_mut(&id).map(Stream::book);
+        for _ in 0..requests {
+            let Some(request) = self.streams.get_mut(&id).and_then(Stream::next_request) else {
+                break;
+            };
+            if let Err(rejected) = self.scheduler.submit_to_stream(slot, request) {
+                return self.finish(now, rejected.request, None);
+            }
+        }
+    }
+
+    /// Tells a request's owner how it was `served`, if at all, and takes what that frees.
+    fn finish(
+        &mut self,
+        now: Time,
+        request: das::Request<Job>,
+        served: Option<platform::Result<Outcome>>,
+    ) {
+        let result = served.unwrap_or(Err(Errno::IO)).map(drop);
+        match request.token.owner {
+            Owner::Port(id, slot) => {
+                if let Some(port) = self.ports.get_mut(&id)
+                    && let Some(whole) = port.finish_piece(slot, result)
+                    && whole.request.deadline.is_none()
+                {
+                    (self.statistics).answered_best_effort(whole.request.size, now - whole.arrived);
+                }
+                self.feed_port(now, id);
+            }
+            Owner::Stream(id, packet) => {
+                let fate = match served {
+                    Some(Ok(Outcome::InTime)) => Fate::InTime,
+                    Some(Ok(Outcome::Late)) => Fate::Late,
+                    Some(Err(_)) => Fate::Failed,
+                    None => Fate::Missed,
+                };
+                if let Some(stream) = self.streams.get_mut(&id) {
+                    stream.conclude(request, packet, fate);
+                }
+                self.feed_late(now, id);
+            }
+            Owner::LateStream(id) => {
+                if let Some(stream) = self.streams.get_mut(&id) {
+                    stream.finish_late_piece(result.is_err());
+                }
+                self.feed_late(now, id);
+            }
+        }
+    }
+
+    fn feed_port(&mut self, now: Time, id: PortId) {
+        while let Some(piece) = self.ports.get_mut(&id).and_then(Port::issue) {
+            self.submit_piece(now, ClientId(id.0), piece);
+        }
+    }
+
+    fn feed_late(&mut self, now: Time, id: StreamId) {
+        let size = self.piece_size;
+        while let Some(piece) = self.streams.get_mut(&id).and_then(|it| it.issue_late(size)) {
+            self.submit_piece(now, ClientId(id.0), piece);
+        }
+    }
+
+    fn submit_piece(&mut self, now: Time, client: ClientId, piece: das::Request<Job>) {
+        if let Err(rejected) = self.scheduler.submit(now, client, piece) {
+            self.finish(now, rejected.request, None);
+        }
+    }
+
+    /// Takes requests that have been checked against the disk and the queue's memory.
+    pub fn submit(&mut self, now: Time, id: PortId, requests: &[Request]) -> Result<()> {
+        let port = self.ports.get_mut(&id).ok_or(Errno::STALE)?;
+        if !port.has_room_for(requests.len())? {
+            return Err(invalid(
+                "the queue is full; take completions first, or open a deeper one",
+            ));
+        }
+        for &request in requests {
+            if let (Some(slot), Some(allowed)) = (port.take(request, now), request.deadline) {
+                let mut pieces = port.all_pieces(slot);
+                let only = pieces.next().filter(|_| pieces.len() == 0);
+                drop(pieces);
+                if only.is_none_or(|only| {
+                    self.scheduler
+                        .submit_by(now, now + allowed, self.share, only)
+                        .is_err()
+                }) {
+                    port.answer(slot, Err(Error::DeadlineRefused));
+                }
+            }
+        }
+        self.feed_port(now, id);
+        Ok(())
+    }
+
+    pub fn add_port(&mut self, id: PortId, port: Port) -> Result<()> {
+        if self.ports.len() == MOST_PORTS {
+            return Err(Errno::TOO_MANY_HANDLES.into());
+        }
+        self.ports.insert(id, port);
+        Ok(())
+    }
+
+    pub fn port(&mut self, id: PortId) -> Option<&mut Port> {
+        self.ports.get_mut(&id)
+    }
+
+    pub fn remove_port(&mut self, id: PortId) -> Option<Port> {
+        self.ports.remove(&id)
+    }
+
+    pub fn add_stream(&mut self, stream: Stream) {
+        self.by_slot.insert(stream.slot, stream.grant.id);
+        self.streams.insert(stream.grant.id, stream);
+    }
+
+    pub fn stream(&mut self, id: StreamId) -> Result<&mut Stream> {
+        self.streams.get_mut(&id).ok_or(Errno::STALE.into())
+    }
+
+    pub fn streams(&self) -> impl Iterator<Item = &Stream> {
+        self.streams.values()
+    }
+
+    /// Returns when the first period of all of them begins.
+    pub fn start_streams(&mut self, now: Time, ids: &[StreamId]) -> Result<Time> {
+        let mut slots = Vec::with_capacity(ids.len());
+        for &id in ids {
+            let stream = self.stream(id)?;
+            stream.running = true;
+            slots.push(stream.slot);
+        }
+        self.scheduler.start(now, &slots).map_err(invalid)
+    }
+
+    pub fn stop_stream(&mut self, id: StreamId) -> Result<()> {
+        let stream = self.stream(id)?;
+        stream.running = false;
+        let slot = stream.slot;
+        self.scheduler.stop(slot).map_err(invalid)
+    }
+
+    /// Takes a stream from the scheduler. It can be removed once it is idle.
+    pub fn retire_stream(&mut self, id: StreamId) {
+        if let Some(stream) = self.streams.get_mut(&id) {
+            stream.give_up();
+            _ = self.scheduler.remove(stream.slot);
+        }
+    }
+
+    pub fn remove_stream(&mut self, id: StreamId) -> Option<Stream> {
+        let stream = self.streams.remove(&id)?;
+        self.by_slot.remove(&stream.slot);
+        Some(stream)
+    }
+
+    /// Closes every buffer and queue, which wakes whoever sleeps on one.
+    pub fn close(&mut self) {
+        self.streams.clear();
+        self.ports.clear();
+    }
+}
+
+#[cfg(test)]
+mod tests;

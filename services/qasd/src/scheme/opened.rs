@@ -1,0 +1,122 @@
+//! An open disk or partition, and the queue or stream that it may have become.
+
+use std::sync::{Arc, Mutex};
+
+use platform::{Errno, Mapping, OpenFlags, Result};
+use qasd_api::StreamId;
+use units::{Bytes, Direction};
+
+use crate::disk::Disk;
+use crate::queue::Queue;
+use crate::region::Region;
+use crate::{blocking, lock};
+
+/// A longer read or write is cut short, as `read` and `write` may be.
+const LONGEST_TRANSFER: Bytes = Bytes::mib(4);
+
+pub struct Opened {
+    pub disk: Arc<Disk>,
+    pub region: Region,
+    pub name: String,
+    pub pid: u32,
+    pub role: Mutex<Role>,
+    flags: OpenFlags,
+}
+
+pub enum Role {
+    Plain,
+    Queue(Queue),
+    Stream(StreamId, dsi::Buffer),
+}
+
+impl Opened {
+    pub fn new(
+        disk: &Arc<Disk>,
+        region: Region,
+        name: &str,
+        pid: u32,
+        flags: OpenFlags,
+    ) -> Result<Self> {
+        if flags.contains(OpenFlags::WRITE) {
+            disk.writers.enter(pid, region)?;
+        }
+        Ok(Self {
+            disk: Arc::clone(disk),
+            region,
+            name: name.to_owned(),
+            pid,
+            role: Mutex::new(Role::Plain),
+            flags,
+        })
+    }
+
+    pub fn may(&self, direction: Direction) -> Result<()> {
+        let needed = match direction {
+            Direction::Read => OpenFlags::READ,
+            Direction::Write => OpenFlags::WRITE,
+        };
+        self.flags
+            .contains(needed)
+            .then_some(())
+            .ok_or(Errno::BAD_HANDLE)
+    }
+
+    pub fn read(&self, at: Bytes, buffer: &mut [u8]) -> Result<usize> {
+        self.may(Direction::Read)?;
+        let size = self.fitting(at, buffer);
+        if size > 0 {
+            blocking::read(&self.disk, self.region.start + at, &mut buffer[..size])?;
+        }
+        Ok(size)
+    }
+
+    pub fn write(&self, at: Bytes, data: &[u8]) -> Result<usize> {
+        self.may(Direction::Write)?;
+        match self.fitting(at, data) {
+            0 if data.is_empty() => Ok(0),
+            0 => Err(Errno::NO_SPACE),
+            size => {
+                blocking::write(&self.disk, self.region.start + at, &data[..size]).map(|()| size)
+            }
+        }
+    }
+
+    /// A reader has nothing to flush, and must not be able to hold up the disk by trying.
+    pub fn flush(&self) -> Result<()> {
+        self.may(Direction::Write)
+            .map_or(Ok(()), |()| self.disk.flush())
+    }
+
+    fn fitting(&self, at: Bytes, bytes: &[u8]) -> usize {
+        let left = self.region.size.saturating_sub(at);
+        left.min(LONGEST_TRANSFER).as_usize().min(bytes.len())
+    }
+
+    pub fn lend(&self, offset: u64) -> Result<Mapping> {
+        match &*lock(&self.role) {
+            Role::Plain => Err(Errno::UNSUPPORTED),
+            Role::Queue(queue) => queue.lend(offset),
+            Role::Stream(_, buffer) => buffer.lend(offset),
+        }
+    }
+
+    /// Ends the queue or stream, and returns once the disk has done with it.
+    pub fn leave(&self) {
+        let role = std::mem::replace(&mut *lock(&self.role), Role::Plain);
+        if let Role::Stream(id, _) = role {
+            let dispatcher = &self.disk.dispatcher;
+            self.disk.admission.release(id);
+            dispatcher.wait_until(|engine| engine.stream(id).map_or(true, |it| it.is_idle()));
+            drop(dispatcher.with(|engine, _| engine.remove_stream(id)));
+        }
+    }
+}
+
+impl Drop for Opened {
+    fn drop(&mut self) {
+        self.leave();
+        if self.flags.contains(OpenFlags::WRITE) {
+            self.disk.writers.leave(self.pid, self.region);
+        }
+    }
+}

@@ -1,0 +1,252 @@
+//! qasd's end of a stream buffer: it turns packets into requests, and results into packets.
+//!
+//! Requests finish in any order and packets must not. So a packet is first claimed, later settled,
+//! and handed over once all before it have been. Nothing here blocks or allocates.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use dsi::{Buffer, Content, Packet, Receiver, Sender};
+use platform::Span;
+use qasd_api::protocol::LOSSES_PER_REPORT;
+use qasd_api::{Account, Progress};
+use units::{Bytes, Direction};
+
+use super::layout::{Layout, Place};
+use crate::region::Region;
+
+/// A recording's last packet is filled up with zeros to this, the largest block of a file system.
+const PADDING: Bytes = Bytes::kib(4);
+
+/// A claimed packet's request.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Transfer {
+    pub packet: u64,
+    pub at: Bytes,
+    /// In the buffer's data area.
+    pub data: Range<usize>,
+}
+
+enum End {
+    Playback(Sender),
+    Recording(Receiver),
+}
+
+struct Claimed {
+    offset: Bytes,
+    packet: Packet,
+    settled: bool,
+}
+
+pub struct Pump {
+    end: End,
+    buffer: Buffer,
+    pub layout: Layout,
+    claimed: VecDeque<Claimed>,
+    /// Where in the stream the next packet to be claimed begins. There is none after the last.
+    next: Option<Bytes>,
+    settled: Bytes,
+    ended: bool,
+    lost: Vec<Range<Bytes>>,
+}
+
+impl Pump {
+    pub fn new(buffer: Buffer, region: Region, direction: Direction) -> Self {
+        let shape = buffer.shape();
+        Self {
+            end: match direction {
+                Direction::Read => End::Playback(Sender::new(buffer.clone())),
+                Direction::Write => End::Recording(Receiver::new(buffer.clone())),
+            },
+            buffer,
+            layout: Layout::new(region, direction, Bytes(shape.packet_size.into())),
+            claimed: VecDeque::with_capacity(shape.packets as usize),
+            next: Some(Bytes::ZERO),
+            settled: Bytes::ZERO,
+            ended: false,
+            lost: Vec::with_capacity(LOSSES_PER_REPORT),
+        }
+    }
+
+    pub fn buffer(&self) -> &Buffer {
+        &self.buffer
+    }
+
+    /// The request for the next packet that needs one, if the client and the layout are ready.
+    pub fn claim(&mut self) -> Option<Transfer> {
+        // A client that keeps pace could make a long hole last for ever.
+        for _ in 0..self.buffer.shape().packets {
+            match self.claim_packet() {
+                Ok(Some(Some(transfer))) => return Some(transfer),
+                Ok(Some(None)) => self.hand_over(),
+                Ok(None) => break,
+                Err(_) => self.close(),
+            }
+        }
+        None
+    }
+
+    /// Claims a packet if one is ready, and gives its request if it needs one.
+    fn claim_packet(&mut self) -> dsi::Result<Option<Option<Transfer>>> {
+        let ahead = self.claimed.len() as u32;
+        let Some((offset, place)) = self.next.and_then(|at| Some((at, self.layout.place(at)?)))
+        else {
+            return Ok(None);
+        };
+        let (range, sent) = match &mut self.end {
+            End::Playback(sender) => match sender.room()? > ahead {
+                true => (sender.range(ahead)?, None),
+                false => return Ok(None),
+            },
+            End::Recording(receiver) => match receiver.ready()? > ahead {
+                true => (receiver.range(ahead)?, Some(receiver.packet(ahead)?)),
+                false => return Ok(None),
+            },
+        };
+        let memory = self.buffer.data().span(range.clone());
+        let memory = memory.ok_or(dsi::Error::OutOfTurn)?;
+        let (packet, part) = match sent {
+            None => prepare_read(&place, memory),
+            Some(sent) => prepare_write(&place, sent, memory)?,
+        };
+
+        let transfer = place.run.filter(|_| !part.is_empty()).map(|run| Transfer {
+            packet: self.next_number(),
+            at: run.at,
+            data: range.start + part.start..range.start + part.end,
+        });
+        self.claimed.push_back(Claimed {
+            offset,
+            packet,
+            settled: transfer.is_none(),
+        });
+        self.next = (!packet.end).then(|| offset + Bytes(packet.size.into()));
+        Ok(Some(transfer))
+    }
+
+    /// Records what became of a claimed packet.
+    pub fn settle(&mut self, packet: u64, content: Content) {
+        let ahead = packet.wrapping_sub(self.handed_over()) as usize;
+        if let Some(claimed) = self.claimed.get_mut(ahead) {
+            (claimed.packet.content, claimed.settled) = (content, true);
+        }
+        self.hand_over();
+    }
+
+    fn hand_over(&mut self) {
+        while let Some(&Claimed {
+            offset,
+            packet,
+            settled: true,
+        }) = self.claimed.front()
+        {
+            self.claimed.pop_front();
+            self.settled = Bytes(offset.0.saturating_add(packet.size.into()));
+            self.ended = packet.end;
+            // Claiming has shown that the packet is ours, and no client can take that back.
+            _ = match &mut self.end {
+                End::Playback(sender) => sender.send(packet),
+                End::Recording(receiver) => receiver.release(1),
+            };
+            if matches!(self.end, End::Recording(_)) {
+                if packet.content != Content::Data {
+                    self.lose(offset..self.settled);
+                }
+                if packet.end {
+                    self.close();
+                }
+            }
+        }
+    }
+
+    fn lose(&mut self, range: Range<Bytes>) {
+        let full = self.lost.len() == LOSSES_PER_REPORT;
+        match self.lost.last_mut() {
+            _ if range.is_empty() => {}
+            Some(last) if full || last.end == range.start => last.end = range.end,
+            _ => self.lost.push(range),
+        }
+    }
+
+    /// Claims no more, and tells the client not to wait.
+    pub fn close(&mut self) {
+        self.next = None;
+        match &mut self.end {
+            End::Playback(sender) => sender.close(),
+            End::Recording(receiver) => receiver.close(),
+        }
+    }
+
+    /// Goes on from `offset`, with the packet whose number this returns.
+    pub fn seek(&mut self, offset: Bytes) -> u64 {
+        (self.next, self.ended) = (Some(offset), false);
+        self.next_number()
+    }
+
+    /// Each loss is reported once.
+    pub fn report(&mut self, account: Account) -> Progress {
+        Progress {
+            account,
+            settled: self.settled,
+            lost: self.lost.drain(..).collect(),
+            ended: self.ended,
+        }
+    }
+
+    fn handed_over(&self) -> u64 {
+        match &self.end {
+            End::Playback(sender) => sender.sent(),
+            End::Recording(receiver) => receiver.released(),
+        }
+    }
+
+    fn next_number(&self) -> u64 {
+        self.handed_over() + self.claimed.len() as u64
+    }
+}
+
+/// The packet that a playback will send, and the part of its `memory` that the disk is to fill.
+fn prepare_read(place: &Place, memory: Span<'_>) -> (Packet, Range<usize>) {
+    let mut packet = Packet {
+        end: place.last,
+        ..Packet::data(place.size.0 as u32)
+    };
+    let Some(run) = place.run else {
+        packet.content = Content::Zeros;
+        return (packet, 0..0);
+    };
+    let part = run.offset.as_usize()..(run.offset + run.size).as_usize();
+    zero(memory, 0..part.start);
+    zero(memory, part.end..place.size.as_usize());
+    (packet, part)
+}
+
+/// As much of what a recording's client has `sent` as fits, and the part of `memory` to write.
+fn prepare_write(
+    place: &Place,
+    sent: Packet,
+    memory: Span<'_>,
+) -> dsi::Result<(Packet, Range<usize>)> {
+    if (sent.size as usize) < memory.size() && !sent.end {
+        return Err(dsi::Error::Corrupt);
+    }
+    let size = place.size.min(Bytes(sent.size.into()));
+    let packet = Packet {
+        size: size.0 as u32,
+        end: sent.end || size.0 < sent.size.into(),
+        ..sent
+    };
+    let padded = match (place.run, sent.content) {
+        (Some(run), Content::Data) => size.round_up(PADDING).min(run.size),
+        _ => Bytes::ZERO,
+    };
+    zero(memory, size.as_usize()..padded.as_usize());
+    Ok((packet, 0..padded.as_usize()))
+}
+
+/// A range that runs backwards is empty.
+fn zero(memory: Span<'_>, range: Range<usize>) {
+    if let Some(part) = memory.part(range) {
+        part.zero();
+    }
+}
