@@ -4,7 +4,6 @@
 //! that one installed file is enough. No rule of admission, scheduling or storage lives here.
 
 #![forbid(unsafe_code)]
-#![allow(dead_code)]
 
 mod analyse;
 mod failure;

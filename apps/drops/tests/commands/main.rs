@@ -1,4 +1,5 @@
 //! The `drops` command and the real services, used as a person or a client program would.
 
 mod measure;
+mod qasd;
 pub mod rig;

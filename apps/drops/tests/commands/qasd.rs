@@ -1,0 +1,300 @@
+//! qasd as a process, through its client and its scheme.
+
+use std::time::Duration;
+
+use platform::{Errno, OpenFlags};
+use qasd_api::{Demand, Disk, Error, Extent, Request, Stream};
+use units::{Bandwidth, Bytes, Direction};
+
+use crate::rig::{Rig, Up, signal};
+
+const SIZE: usize = 16 << 20;
+const MODELLED: &str = "[[disk]]\npath = 'disk.img'\nmodel = 'ultrastar-36z15'\n";
+
+fn noise(seed: u64, size: usize) -> Vec<u8> {
+    let mut bytes = vec![0; size];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+fn start(system: &str) -> (Rig, Up, Vec<u8>) {
+    let (rig, image) = (Rig::default(), noise(1, SIZE));
+    rig.write("disk.img", &image);
+    let up = rig.up(system);
+    (rig, up, image)
+}
+
+fn playback(disk: &Disk, bandwidth: &str) -> Result<Stream, Error> {
+    let mut demand = Demand::new("film", Direction::Read, bandwidth.parse().unwrap());
+    demand.period = Some(Duration::from_millis(250));
+    demand.request_size = Some(Bytes::kib(256));
+    let stream = disk.stream(&demand)?;
+    let size = Bytes::mib(2);
+    stream.lay_out(
+        &[Extent {
+            offset: Bytes::ZERO,
+            at: Bytes::ZERO,
+            size,
+        }],
+        size,
+        true,
+    )?;
+    Ok(stream)
+}
+
+#[test]
+fn a_disk_reads_and_writes_like_a_file_at_any_byte() {
+    // With neither a model nor a profile, it is measured and used past the page cache.
+    let (rig, up, mut image) = start("[[disk]]\npath = 'disk.img'\n");
+    let disk = rig
+        .namespace()
+        .open("disk:/0", OpenFlags::READ | OpenFlags::WRITE)
+        .unwrap();
+    for (at, size) in [(0, 1), (511, 2), (1000, 300_000), (SIZE - 5, 5)] {
+        let data = noise(at as u64, size);
+        disk.write_at(at as u64, &data).unwrap();
+        image[at..at + size].copy_from_slice(&data);
+    }
+    assert_eq!(disk.write_at(SIZE as u64, b"x"), Err(Errno::NO_SPACE));
+    disk.sync().unwrap();
+    let mut back = vec![0; SIZE];
+    assert_eq!(disk.read_at(7, &mut back), Ok(SIZE - 7));
+    assert!(back[..SIZE - 7] == image[7..]);
+    assert!(
+        rig.json("status")["disks"][0]["timing"]
+            .as_str()
+            .unwrap()
+            .contains("brief")
+    );
+
+    up.stop();
+    assert!(rig.read("disk.img") == image);
+    assert_eq!(disk.sync(), Err(Errno::STALE));
+}
+
+#[test]
+fn a_partition_appears_when_the_table_is_written_and_keeps_its_user_inside() {
+    let (rig, _up, image) = start(MODELLED);
+    let namespace = rig.namespace();
+    assert_eq!(
+        namespace.open("disk:/0p0", OpenFlags::READ).err(),
+        Some(Errno::NOT_FOUND)
+    );
+    let mut table = [0; 512];
+    table[450] = 0x83;
+    table[454..462].copy_from_slice([2048_u32, 100].map(u32::to_le_bytes).as_flattened());
+    table[510..].copy_from_slice(&[0x55, 0xaa]);
+    namespace
+        .open("disk:/0", OpenFlags::WRITE)
+        .unwrap()
+        .write_at(0, &table)
+        .unwrap();
+
+    let listing = namespace
+        .open("disk:/", OpenFlags::READ)
+        .unwrap()
+        .list()
+        .unwrap();
+    assert_eq!(
+        listing.iter().map(|entry| &entry.name).collect::<Vec<_>>(),
+        ["0", "0p0"]
+    );
+    let partition = Disk::open(&namespace, "/scheme/disk/0p0", Direction::Read).unwrap();
+    let mut queue = partition.queue(4, Bytes::kib(64)).unwrap();
+    let mut sector = [0; 512];
+    queue
+        .read_all(&mut [(Bytes(99 * 512), &mut sector)])
+        .unwrap();
+    assert_eq!(sector, image[2147 * 512..][..512]);
+    let beyond = queue
+        .read_all(&mut [(Bytes(100 * 512), &mut sector)])
+        .unwrap_err();
+    assert!(
+        beyond.to_string().contains("ends at byte 51200"),
+        "{beyond}"
+    );
+    assert_eq!(
+        queue.write_all(&[(Bytes::ZERO, &sector)]),
+        Err(Errno::BAD_HANDLE.into())
+    );
+}
+
+#[test]
+fn batches_larger_than_a_queue_arrive_whole() {
+    let (rig, _up, _) = start("[[disk]]\npath = 'disk.img'\nmodel = 'hdd-7200'\n");
+    let disk = Disk::open(&rig.namespace(), "disk:/0", Direction::Write).unwrap();
+    let mut queue = disk.queue(7, Bytes::kib(200)).unwrap();
+    let mut random = fastrand::Rng::with_seed(3);
+    let written: Vec<_> = (0..24)
+        .map(|seed| noise(seed, 512 * random.usize(1..600)))
+        .collect();
+    let places = (0..).map(|index| Bytes::kib(512) * index);
+    queue
+        .write_all(
+            &places
+                .clone()
+                .zip(written.iter().map(Vec::as_slice))
+                .collect::<Vec<_>>(),
+        )
+        .unwrap();
+    let mut read: Vec<_> = written.iter().map(|data| vec![0; data.len()]).collect();
+    queue
+        .read_all(
+            &mut places
+                .zip(read.iter_mut().map(Vec::as_mut_slice))
+                .collect::<Vec<_>>(),
+        )
+        .unwrap();
+    assert!(read == written);
+}
+
+#[test]
+fn a_stream_plays_and_status_shows_its_account() {
+    let (rig, _up, image) = start(MODELLED);
+    let disk = Disk::open(&rig.namespace(), "disk:/0", Direction::Read).unwrap();
+    let stream = playback(&disk, "3 MiB/s").unwrap();
+    let mut packets = dsi::Receiver::new(stream.buffer().clone());
+    stream.start().unwrap();
+    while packets.wait(8, Duration::from_secs(60)).unwrap() < 8 {}
+    assert!(packets.window(8).unwrap() == &image[..2 << 20]);
+
+    let status = rig.json("status");
+    assert_eq!(status["services"][0]["name"], "qasd");
+    assert_eq!(status["services"][0]["generation"], 1);
+    assert_eq!(status["streams"][0]["requests"], 3);
+    assert_eq!(status["streams"][0]["due"], 8);
+    assert!(rig.ok("status").contains("3 × 256 KiB in 250 ms"));
+}
+
+#[test]
+fn what_a_refusal_offers_is_admitted_and_a_leaver_makes_room() {
+    let (rig, _up, _) = start(MODELLED);
+    let disk = Disk::open(&rig.namespace(), "disk:/0", Direction::Read).unwrap();
+    let Err(Error::Refused(refusal)) = playback(&disk, "500 MiB/s") else {
+        panic!("no Ultrastar is that fast");
+    };
+    let most = format!("{} B/s", refusal.bandwidth.unwrap().0);
+    let first = playback(&disk, &most).unwrap();
+    assert!(matches!(playback(&disk, "1 MiB/s"), Err(Error::Refused(_))));
+
+    let slower = first.change(Bandwidth::per_second(Bytes::mib(1))).unwrap();
+    assert_eq!(slower.requests, 1);
+    let second = playback(&disk, "1 MiB/s").unwrap();
+    assert!(matches!(
+        first.change(refusal.bandwidth.unwrap()),
+        Err(Error::Refused(_))
+    ));
+    assert_eq!(first.grant(), slower);
+    [first, second]
+        .iter()
+        .for_each(|stream| stream.leave().unwrap());
+    assert!(playback(&disk, &most).is_ok());
+}
+
+#[test]
+fn a_share_for_deadlines_is_kept_from_streams() {
+    let (rig, _up, _) = start(&format!("{MODELLED}deadline_share = 0.5\n"));
+    assert!(rig.json("status")["disks"][0]["reserved"].as_f64().unwrap() > 0.4);
+    let disk = Disk::open(&rig.namespace(), "disk:/0", Direction::Read).unwrap();
+    let _streams: Vec<_> = std::iter::from_fn(|| playback(&disk, "1 MiB/s").ok()).collect();
+    let mut queue = disk.queue(1, Bytes::kib(64)).unwrap();
+    for (allowed, result) in [(1, Err(Error::DeadlineRefused)), (500, Ok(()))] {
+        let (direction, at, size) = (Direction::Read, Bytes::ZERO, Bytes::kib(64));
+        let deadline = Some(Duration::from_millis(allowed));
+        queue
+            .submit(&[Request {
+                tag: 9,
+                direction,
+                at,
+                size,
+                buffer: 0,
+                deadline,
+            }])
+            .unwrap();
+        assert_eq!(queue.wait().unwrap().result, result);
+    }
+}
+
+#[test]
+fn no_message_ends_the_service() {
+    let (rig, up, _) = start(MODELLED);
+    let mut random = fastrand::Rng::with_seed(4);
+    for _ in 0..30 {
+        let disk = rig.namespace().open("disk:/0", OpenFlags::READ).unwrap();
+        for _ in 0..100 {
+            // A real call's number, and then small and huge numbers for its fields.
+            let fields: [u64; 24] = std::array::from_fn(|_| match random.u8(..8) {
+                0 => u64::MAX,
+                1 => 1 << random.u32(..64),
+                _ => random.u64(..3),
+            });
+            let answer = disk.ask::<()>(&(random.u8(1..13), fields));
+            assert_ne!(answer, Err(Errno::STALE));
+        }
+    }
+    up.stop();
+}
+
+#[test]
+fn up_says_why_it_cannot_start_and_leaves_no_service() {
+    let rig = Rig::default();
+    assert!(rig.fails(1, "status").contains("drops up"));
+    rig.write("system.toml", MODELLED);
+    assert!(
+        rig.fails(1, "up system.toml")
+            .contains("disk.img: it does not exist")
+    );
+    rig.write("system.toml", format!("{MODELLED}policy = 'stf'\n"));
+    let message = rig.fails(2, "up system.toml");
+    assert!(
+        message.contains('4') && message.contains("satf"),
+        "{message}"
+    );
+
+    rig.write("disk.img", noise(1, SIZE));
+    let _up = rig.up(MODELLED);
+    assert!(
+        rig.fails(1, "up system.toml")
+            .contains("another program is writing")
+    );
+}
+
+#[test]
+fn up_fails_when_a_service_dies_and_a_waiting_client_is_told() {
+    let (rig, mut up, _) = start(MODELLED);
+    let disk = Disk::open(&rig.namespace(), "disk:/0", Direction::Read).unwrap();
+    let mut queue = disk.queue(256, Bytes::mib(4)).unwrap();
+    let (direction, at, size) = (Direction::Read, Bytes::ZERO, Bytes::mib(4));
+    queue
+        .submit(
+            &[Request {
+                tag: 0,
+                direction,
+                at,
+                size,
+                buffer: 0,
+                deadline: None,
+            }; 256],
+        )
+        .unwrap();
+    signal(
+        "KILL",
+        qasd_api::status(&rig.namespace()).unwrap().service.pid,
+    );
+
+    let error = std::iter::repeat_with(|| queue.wait()).find_map(Result::err);
+    assert_eq!(error, Some(Errno::STALE.into()));
+    assert_eq!(up.wait().code(), Some(1));
+    rig.up(MODELLED).stop();
+}
+
+#[test]
+fn the_services_end_with_a_supervisor_that_is_killed() {
+    let (rig, up, _) = start(MODELLED);
+    let handle = rig.namespace().open("disk:/0", OpenFlags::READ).unwrap();
+    signal("KILL", up.pid());
+    while handle.stat().is_ok() {
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    assert_eq!(handle.stat(), Err(Errno::STALE));
+}
