@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 use std::fmt::Display;
-use std::ops::RangeInclusive;
+use std::ops::{RangeBounds, RangeInclusive};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
@@ -245,17 +245,15 @@ impl<'a> Value<'a> {
     }
 
     /// A part of a whole, written like `0.1` or `10%`.
-    pub fn share(self) -> Result<f64> {
+    pub fn share(self, allowed: impl RangeBounds<f64>) -> Result<f64> {
         let text = self.text()?;
         let share = match text.strip_suffix('%') {
             Some(percent) => units::parse_number(percent).map(|percent| percent / 100.0),
             None => units::parse_number(text),
         };
         match share.map_err(|error| self.error(error))? {
-            share if share < 1.0 => Ok(share),
-            _ => Err(self.error(format!(
-                "{text} leaves nothing; write a share like 0.1 or 10%"
-            ))),
+            share if allowed.contains(&share) => Ok(share),
+            _ => Err(self.error(format!("{text} is too much; write a share like 0.1 or 10%"))),
         }
     }
 

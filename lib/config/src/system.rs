@@ -31,6 +31,8 @@ pub struct Disk {
     pub policy: Option<Word>,
     /// The part of the disk's time that is kept for requests with their own deadline: below 1.
     pub deadline_share: f64,
+    /// The most of it that the streams of one user can have, root and the system's own user aside.
+    pub user_share: f64,
 }
 
 /// A way to the disk other than the system's own.
@@ -119,6 +121,7 @@ impl Disk {
             "scheduler",
             "policy",
             "deadline_share",
+            "user_share",
         ])?;
         let path = section.required("path", "\"disk.img\"")?;
         let write_cache = section
@@ -142,8 +145,11 @@ impl Disk {
             scheduler: section.optional("scheduler", Word::read)?,
             policy: section.optional("policy", Word::read)?,
             deadline_share: section
-                .optional("deadline_share", Value::share)?
+                .optional("deadline_share", |value| value.share(..1.0))?
                 .unwrap_or(0.0),
+            user_share: section
+                .optional("user_share", |value| value.share(..=1.0))?
+                .unwrap_or(0.5),
         })
     }
 }

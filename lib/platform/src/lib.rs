@@ -28,5 +28,5 @@ pub use disk::{Access, Caching, RawDisk};
 pub use errno::{Errno, Result};
 pub use handle::Handle;
 pub use memory::{Memory, PAGE, Span};
-pub use namespace::{Namespace, Server, split_path};
+pub use namespace::{Namespace, Server, across_restarts, split_path};
 pub use scheme::{Caller, Entry, Kind, Mapping, OpenFlags, Scheme, Space, Stat, Timestamp};

@@ -3,10 +3,14 @@
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::Arc;
+use std::time::Duration;
 
-use crate::{Errno, Handle, OpenFlags, Result, Scheme, os};
+use crate::{Errno, Handle, OpenFlags, Result, Scheme, clock, os};
 
 const VARIABLE: &str = "DROPS_RUN";
+const RESTART_TIME: Duration = Duration::from_secs(10);
+/// A request that has seen so many restarts may well be their cause.
+const MOST_REPEATS: usize = 16;
 
 /// The schemes of one running system.
 #[derive(Clone, Debug)]
@@ -49,6 +53,20 @@ impl Namespace {
         os::Connection::open(self.folder.as_deref(), scheme, rest, flags, mode).map(Handle)
     }
 
+    /// Opens something again after [`Errno::STALE`], and waits up to ten seconds for its service to
+    /// be restarted.
+    pub fn reopen(&self, path: &str, flags: OpenFlags) -> Result<Handle> {
+        let limit = clock::now() + RESTART_TIME;
+        loop {
+            match self.open(path, flags) {
+                Err(Errno::NOT_RUNNING | Errno::STALE) if clock::now() < limit => {
+                    std::thread::sleep(Duration::from_millis(5));
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
     pub fn remove(&self, path: &str, directory: bool) -> Result<()> {
         let (scheme, rest) = split_path(path).ok_or(Errno::INVALID)?;
         os::remove(self.folder.as_deref(), scheme, rest, directory)
@@ -60,6 +78,22 @@ impl Namespace {
         let _registration = os::serve(self.folder.as_deref(), name, scheme)?;
         Ok(Server { _registration })
     }
+}
+
+/// Makes `attempt` again for as long as it fails with [`Errno::STALE`], within reason. It is told
+/// whether it is a repeat, and must then [reopen](Namespace::reopen) what it needs.
+pub fn across_restarts<T, E>(
+    mut attempt: impl FnMut(bool) -> Result<T, E>,
+    errno: impl Fn(&E) -> Errno,
+) -> Result<T, E> {
+    let mut outcome = attempt(false);
+    for _ in 0..MOST_REPEATS {
+        match &outcome {
+            Err(error) if errno(error) == Errno::STALE => outcome = attempt(true),
+            _ => break,
+        }
+    }
+    outcome
 }
 
 /// A scheme on offer. Dropping this withdraws the name; open handles go on working.

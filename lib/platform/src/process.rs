@@ -34,6 +34,11 @@ impl About {
     }
 }
 
+/// Whether this service takes the place of one that has ended.
+pub fn is_restart() -> bool {
+    generation().is_some_and(|generation| generation > 1)
+}
+
 fn generation() -> Option<u32> {
     std::env::var(GENERATION).ok()?.parse().ok()
 }

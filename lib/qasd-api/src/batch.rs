@@ -20,7 +20,7 @@ impl Queue {
     /// Reads each buffer from its position, as best effort. No request may be in flight.
     pub fn read_all(&mut self, ranges: &mut [(Bytes, &mut [u8])]) -> Result<()> {
         let places: Vec<_> = ranges.iter().map(|(at, data)| (*at, data.len())).collect();
-        self.transfer_all(Direction::Read, &places, |piece, span| {
+        self.transfer_across_restarts(Direction::Read, &places, |piece, span| {
             span.copy_to(&mut ranges[piece.range].1[piece.part.clone()]);
         })
     }
@@ -28,9 +28,26 @@ impl Queue {
     /// Writes each buffer to its position, as best effort. No request may be in flight.
     pub fn write_all(&mut self, ranges: &[(Bytes, &[u8])]) -> Result<()> {
         let places: Vec<_> = ranges.iter().map(|(at, data)| (*at, data.len())).collect();
-        self.transfer_all(Direction::Write, &places, |piece, span| {
+        self.transfer_across_restarts(Direction::Write, &places, |piece, span| {
             span.copy_from(&ranges[piece.range].1[piece.part.clone()]);
         })
+    }
+
+    /// If qasd is restarted, this becomes a new queue and does everything again.
+    fn transfer_across_restarts(
+        &mut self,
+        direction: Direction,
+        places: &[(Bytes, usize)],
+        mut copy: impl FnMut(&Piece, Span<'_>),
+    ) -> Result<()> {
+        let attempt = |is_repeat| {
+            if is_repeat {
+                let memory = Bytes(self.memory().size() as u64);
+                *self = Self::open(&self.address, self.depth, memory)?;
+            }
+            self.transfer_all(direction, places, &mut copy)
+        };
+        platform::across_restarts(attempt, Error::errno)
     }
 
     /// Uses the memory as a ring: pieces take their places in order, and give them up in order.
@@ -59,7 +76,7 @@ impl Queue {
         loop {
             let mut requests = Vec::new();
             while outcome.is_ok()
-                && pieces.len() < self.depth
+                && pieces.len() < self.depth as usize
                 && let Some((range, part)) = parts.peek().cloned()
                 && let Some(buffer) = place(&pieces, part.len(), capacity)
             {

@@ -1,9 +1,11 @@
-use platform::{Handle, Namespace, OpenFlags};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use platform::{Errno, Handle, Namespace, OpenFlags};
 use serde::{Deserialize, Serialize};
 use units::{Bytes, Direction};
 
 use crate::protocol::{Call, ask};
-use crate::{Demand, Queue, Result, SCHEME, Status, Stream};
+use crate::{Demand, Error, Queue, Result, SCHEME, Status, Stream};
 
 /// The state of every disk and stream.
 pub fn status(namespace: &Namespace) -> Result<Status> {
@@ -25,16 +27,30 @@ pub struct Geometry {
 
 /// A disk or a partition. Positions count from its start, and nothing reaches beyond it.
 pub struct Disk {
+    address: Address,
+    handle: Mutex<Arc<Handle>>,
+    geometry: Geometry,
+}
+
+/// All that it takes to open a disk again.
+#[derive(Clone)]
+pub(crate) struct Address {
     namespace: Namespace,
     path: String,
     flags: OpenFlags,
-    handle: Handle,
-    geometry: Geometry,
+}
+
+impl Address {
+    /// Runs `action` on a new handle, and again if qasd is restarted in the middle.
+    pub fn with_new_handle<T>(&self, mut action: impl FnMut(Handle) -> Result<T>) -> Result<T> {
+        let again = |_| action(self.namespace.reopen(&self.path, self.flags)?);
+        platform::across_restarts(again, Error::errno)
+    }
 }
 
 impl Disk {
     /// Opens for reading, or for reading and writing. Only one process can write to any part of a
-    /// disk: another gets [`Errno::BUSY`](platform::Errno::BUSY).
+    /// disk: another gets [`Errno::BUSY`].
     pub fn open(namespace: &Namespace, path: &str, access: Direction) -> Result<Self> {
         let flags = match access {
             Direction::Read => OpenFlags::READ,
@@ -42,11 +58,13 @@ impl Disk {
         };
         let handle = namespace.open(path, flags)?;
         Ok(Self {
-            namespace: namespace.clone(),
-            path: path.to_owned(),
-            flags,
+            address: Address {
+                namespace: namespace.clone(),
+                path: path.to_owned(),
+                flags,
+            },
             geometry: ask(&handle, &Call::Geometry)?,
-            handle,
+            handle: Mutex::new(Arc::new(handle)),
         })
     }
 
@@ -56,20 +74,33 @@ impl Disk {
 
     /// Makes every completed write durable, whichever queue or stream it came from.
     pub fn flush(&self) -> Result<()> {
-        Ok(self.handle.sync()?)
+        let current = || self.handle.lock().unwrap_or_else(PoisonError::into_inner);
+        let handle = Arc::clone(&current());
+        match handle.sync() {
+            Err(Errno::STALE) => self.address.with_new_handle(|handle| {
+                handle.sync()?;
+                *current() = Arc::new(handle);
+                Ok(())
+            }),
+            other => Ok(other?),
+        }
     }
 
     /// A queue for up to `depth` requests at a time, with `memory` for their data.
     pub fn queue(&self, depth: u32, memory: Bytes) -> Result<Queue> {
-        Queue::open(self.reopen()?, depth, memory, self.geometry)
+        Queue::open(&self.address, depth, memory)
     }
 
     /// Asks for admission. The stream holds its reservation until it is dropped.
     pub fn stream(&self, demand: &Demand) -> Result<Stream> {
-        Stream::admit(self.reopen()?, demand)
+        self.address
+            .with_new_handle(|handle| Stream::admit(handle, demand))
     }
 
-    fn reopen(&self) -> Result<Handle> {
-        Ok(self.namespace.open(&self.path, self.flags)?)
+    /// For a service that has been restarted: makes newcomers wait for the [`GRACE`](crate::GRACE)
+    /// in which its clients' streams can return. It needs the right to write.
+    pub fn expect_returners(&self) -> Result<()> {
+        self.address
+            .with_new_handle(|handle| ask(&handle, &Call::ExpectReturners))
     }
 }

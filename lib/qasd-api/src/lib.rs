@@ -22,6 +22,9 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
+//! If qasd is restarted, a [`Disk`] and a queue's blocking transfers carry on by themselves. Streams
+//! and submitted requests end with [`Errno::STALE`](platform::Errno::STALE), and are asked for anew.
+//!
 //! Nothing but this crate and qasd knows the messages, and no policy lives here.
 
 #![forbid(unsafe_code)]
@@ -38,10 +41,13 @@ mod terms;
 
 pub use disk::{Disk, Geometry, status};
 pub use error::{Error, Refusal, Result};
-pub use queue::{Completion, Queue, Request};
+pub use queue::{Completion, Queue, Request, Submitter};
 pub use status::{BestEffort, Decision, DiskStatus, Partition, Served, Status, StreamStatus};
 pub use stream::{Extent, Progress, Stream};
 pub use terms::{Account, Demand, Grant, OnMiss, StreamId};
 
 /// The name of the scheme.
 pub const SCHEME: &str = "disk";
+
+/// For so long after a restart, only [returning](Demand::returning) streams are admitted. Others wait.
+pub const GRACE: std::time::Duration = std::time::Duration::from_secs(2);

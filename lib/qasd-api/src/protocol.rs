@@ -19,7 +19,7 @@ pub enum Call {
     OpenQueue { depth: u32, memory: Bytes },
     /// `()`. Either all are taken or none.
     Submit(Vec<Request>),
-    /// `Grant`. The buffer can then be mapped.
+    /// `Grant`. The buffer can then be mapped. On a queue, the stream serves that and has none.
     Admit(Demand),
     /// `()`
     LayOut {
@@ -39,6 +39,8 @@ pub enum Call {
     Progress,
     /// `()`, once no request of the stream is left. The handle is then a plain one again.
     Leave,
+    /// `()`
+    ExpectReturners,
 }
 
 pub const QUEUE_DATA: u64 = 1 << 30;
@@ -47,7 +49,7 @@ pub const QUEUE_DATA: u64 = 1 << 30;
 pub const LOSSES_PER_REPORT: usize = 2048;
 
 /// How long a client sleeps on shared memory before it asks whether qasd is still there.
-pub(crate) const PATIENCE: Duration = Duration::from_millis(500);
+pub(crate) const PATIENCE: Duration = Duration::from_millis(100);
 
 const DEADLINE_REFUSED: u32 = u32::MAX;
 

@@ -1,4 +1,5 @@
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use dsi::ring::{self, Consumer};
@@ -6,8 +7,9 @@ use platform::{Handle, Memory, PAGE};
 use serde::{Deserialize, Serialize};
 use units::{Bytes, Direction};
 
+use crate::disk::Address;
 use crate::protocol::{Call, PATIENCE, QUEUE_DATA, ask};
-use crate::{Error, Geometry, Result};
+use crate::{Demand, Error, Geometry, Grant, Result};
 
 /// `at`, `size` and `buffer` are whole sectors.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,47 +34,88 @@ pub struct Completion {
 
 /// Requests in flight. They are served in any order, even where they overlap.
 pub struct Queue {
-    handle: Handle,
+    submitter: Submitter,
     completions: Consumer,
-    memory: Memory,
-    in_flight: usize,
-    pub(crate) depth: usize,
+    pub(crate) address: Address,
+    pub(crate) depth: u32,
     pub(crate) geometry: Geometry,
 }
 
-impl Queue {
-    pub(crate) fn open(
-        handle: Handle,
-        depth: u32,
-        memory: Bytes,
-        geometry: Geometry,
-    ) -> Result<Self> {
-        ask::<()>(&handle, &Call::OpenQueue { depth, memory })?;
-        let completions = Arc::new(handle.map(0, ring::size_for(depth))?);
-        Ok(Self {
-            completions: Consumer::new(completions, depth),
-            memory: handle.map(QUEUE_DATA, memory.as_usize().next_multiple_of(PAGE))?,
-            in_flight: 0,
-            depth: depth as usize,
-            geometry,
-            handle,
-        })
-    }
+/// The sending half of a [`Queue`], for threads other than the one that takes the completions.
+#[derive(Clone)]
+pub struct Submitter(Arc<Shared>);
 
+struct Shared {
+    handle: Handle,
+    memory: Memory,
+    in_flight: AtomicUsize,
+}
+
+impl Submitter {
     /// The disk transfers straight to and from this.
     pub fn memory(&self) -> &Memory {
-        &self.memory
-    }
-
-    pub fn in_flight(&self) -> usize {
-        self.in_flight
+        &self.0.memory
     }
 
     /// Returns as soon as the requests are queued. If one is invalid, none is.
+    pub fn submit(&self, requests: &[Request]) -> Result<()> {
+        let Shared {
+            handle, in_flight, ..
+        } = &*self.0;
+        in_flight.fetch_add(requests.len(), Relaxed);
+        ask(handle, &Call::Submit(requests.to_vec())).inspect_err(|_| {
+            in_flight.fetch_sub(requests.len(), Relaxed);
+        })
+    }
+}
+
+impl Queue {
+    pub(crate) fn open(address: &Address, depth: u32, memory: Bytes) -> Result<Self> {
+        address.with_new_handle(|handle| {
+            ask::<()>(&handle, &Call::OpenQueue { depth, memory })?;
+            let completions = Arc::new(handle.map(0, ring::size_for(depth))?);
+            Ok(Self {
+                completions: Consumer::new(completions, depth),
+                address: address.clone(),
+                depth,
+                geometry: ask(&handle, &Call::Geometry)?,
+                submitter: Submitter(Arc::new(Shared {
+                    memory: handle.map(QUEUE_DATA, memory.as_usize().next_multiple_of(PAGE))?,
+                    in_flight: AtomicUsize::new(0),
+                    handle,
+                })),
+            })
+        })
+    }
+
+    /// Gives the queue a reservation for the rest of its life.
+    ///
+    /// As each period begins, up to the grant's `requests` of those that wait become the stream's,
+    /// each of at most the grant's request size. The others go on as best effort, and so does
+    /// whatever a soft stream misses. To get the whole bandwidth, keep a period's worth waiting, in
+    /// requests no smaller than the grant's. If the queue writes at all, ask for a write stream.
+    pub fn reserve(&self, demand: &Demand) -> Result<Grant> {
+        let handle = &self.submitter.0.handle;
+        let grant = ask(handle, &Call::Admit(demand.clone()))?;
+        ask::<Duration>(handle, &Call::Start { with: Vec::new() }).map(|_| grant)
+    }
+
+    pub fn submitter(&self) -> Submitter {
+        self.submitter.clone()
+    }
+
+    /// See [`Submitter::memory`].
+    pub fn memory(&self) -> &Memory {
+        self.submitter.memory()
+    }
+
+    /// See [`Submitter::submit`].
     pub fn submit(&mut self, requests: &[Request]) -> Result<()> {
-        ask::<()>(&self.handle, &Call::Submit(requests.to_vec()))?;
-        self.in_flight += requests.len();
-        Ok(())
+        self.submitter.submit(requests)
+    }
+
+    pub fn in_flight(&self) -> usize {
+        self.submitter.0.in_flight.load(Relaxed)
     }
 
     /// The next completion, if there is one.
@@ -82,22 +125,25 @@ impl Queue {
         }
         let completion = Completion::decode(self.completions.peek(0)?);
         self.completions.pop(1)?;
-        self.in_flight = self.in_flight.saturating_sub(1);
+        self.submitter.0.in_flight.fetch_sub(1, Relaxed);
         Ok(Some(completion))
     }
 
     /// Sleeps until a request completes.
     pub fn wait(&mut self) -> Result<Completion> {
-        loop {
-            if let Some(completion) = self.poll()? {
+        while self.in_flight() > 0 {
+            if let Some(completion) = self.wait_for(PATIENCE)? {
                 return Ok(completion);
             }
-            if self.in_flight == 0 {
-                return Err(Error::Invalid("no request is in flight to wait for".into()));
-            }
-            if self.completions.wait(1, PATIENCE)? == 0 {
-                self.handle.stat()?;
-            }
         }
+        Err(Error::Invalid("no request is in flight to wait for".into()))
+    }
+
+    /// Sleeps for at most `limit`. If nothing completes, it makes sure that qasd is still there.
+    pub fn wait_for(&mut self, limit: Duration) -> Result<Option<Completion>> {
+        if self.completions.wait(1, limit)? == 0 {
+            self.submitter.0.handle.stat()?;
+        }
+        self.poll()
     }
 }

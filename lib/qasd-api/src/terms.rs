@@ -37,6 +37,10 @@ pub struct Demand {
     /// If this is open, a soft stream has gaps. A hard stream can miss only when the disk breaks
     /// its worst case, and is then late.
     pub on_miss: Option<OnMiss>,
+    /// The user on whose behalf a service asks, and against whose share the stream counts.
+    pub user: Option<u32>,
+    /// The stream was admitted before a restart, and so goes ahead of newcomers.
+    pub returning: bool,
 }
 
 impl Demand {
@@ -52,6 +56,8 @@ impl Demand {
             largest_request: None,
             buffer: Bytes::ZERO,
             on_miss: None,
+            user: None,
+            returning: false,
         }
     }
 }

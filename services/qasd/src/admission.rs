@@ -6,15 +6,16 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use dsi::{Buffer, Shape};
-use platform::Errno;
+use platform::{Errno, clock, process};
 use qas::{Admitted, Plan, Rate, RequestSize};
 use qasd_api::{Demand, Error, Grant, Refusal, Result, StreamId};
 use units::{Bandwidth, Bytes, Time};
 
 use crate::dispatcher::Dispatcher;
 use crate::engine::{Engine, MOST_STREAMS};
+use crate::port::PortId;
 use crate::region::Region;
-use crate::stream::{Stream, pump::Pump};
+use crate::stream::{Feed, Stream, pump::Pump};
 use crate::{invalid, lock};
 
 const LONGEST_NAME: usize = 256;
@@ -29,6 +30,9 @@ pub struct Admission {
     disk: qas::Disk,
     dispatcher: Arc<Dispatcher>,
     members: Mutex<Vec<Member>>,
+    /// The most of the disk's time, streams and buffer memory that one user can have.
+    user_share: f64,
+    newcomers_from: Mutex<Time>,
 }
 
 struct Member {
@@ -36,16 +40,85 @@ struct Member {
     slot: das::StreamId,
     /// The share for requests with a deadline has none.
     id: Option<StreamId>,
+    /// The user whose quota it counts against. Root and qasd's own user have none.
+    user: Option<u32>,
     buffer: Shape,
 }
 
+/// The handle that asks for a stream.
+pub struct Client {
+    pub pid: u32,
+    pub region: Region,
+    /// If the handle is a queue, the stream serves that and has no buffer.
+    pub queue: Option<PortId>,
+}
+
 impl Admission {
-    pub fn new(disk: qas::Disk, dispatcher: Arc<Dispatcher>) -> Self {
-        let members = Mutex::default();
+    pub fn new(disk: qas::Disk, dispatcher: Arc<Dispatcher>, user_share: f64) -> Self {
         Self {
             disk,
             dispatcher,
-            members,
+            members: Mutex::default(),
+            user_share,
+            newcomers_from: Mutex::default(),
+        }
+    }
+
+    /// Gives the streams that a restart has cut off some time to come back before any other.
+    pub fn expect_returners(&self) {
+        *lock(&self.newcomers_from) = clock::now() + qasd_api::GRACE;
+    }
+
+    fn wait_for_turn(&self, demand: &Demand) {
+        if !demand.returning {
+            let turn = *lock(&self.newcomers_from);
+            clock::sleep_until(turn);
+        }
+    }
+
+    /// Whether `user` may have `admitted` and its `buffer`, beside what is theirs of `others`.
+    fn check_quota(
+        &self,
+        user: Option<u32>,
+        others: &[Member],
+        admitted: &Admitted,
+        buffer: Shape,
+    ) -> Result<()> {
+        let Some(uid) = user else {
+            return Ok(());
+        };
+        let theirs = others.iter().filter(|member| member.user == user);
+        let all = theirs
+            .map(|member| (&member.admitted, member.buffer))
+            .chain([(admitted, buffer)]);
+        let memory: usize = all.clone().map(|(_, buffer)| buffer.size()).sum();
+        let shares = [
+            (
+                "the disk's time",
+                all.clone().map(|(admitted, _)| time_share(admitted)).sum(),
+            ),
+            (
+                "the memory for buffers",
+                memory as f64 / BUFFER_MEMORY.0 as f64,
+            ),
+            (
+                "the streams that a disk takes",
+                all.count() as f64 / MOST_STREAMS as f64,
+            ),
+        ];
+        match shares
+            .into_iter()
+            .find(|&(_, share)| share > self.user_share && self.user_share < 1.0)
+        {
+            None => Ok(()),
+            Some((what, share)) => Err(refuse(
+                &admitted.name,
+                format!(
+                    "user {uid} would have {:.0}% of {what}, and the system's user_share is {:.0}%",
+                    (share * 100.0).ceil(),
+                    self.user_share * 100.0
+                ),
+            )),
         }
     }
 
@@ -78,6 +151,7 @@ impl Admission {
             admitted,
             slot,
             id: None,
+            user: None,
             buffer,
         });
         Ok(())
@@ -87,10 +161,10 @@ impl Admission {
         &self,
         id: StreamId,
         demand: &Demand,
-        region: Region,
-        pid: u32,
-    ) -> Result<(Grant, Buffer)> {
-        let wanted = translate(demand, region.sector)?;
+        client: Client,
+    ) -> Result<(Grant, Option<Buffer>)> {
+        self.wait_for_turn(demand);
+        let wanted = translate(demand, client.region.sector)?;
         let mut members = lock(&self.members);
         if members.len() >= MOST_STREAMS {
             return Err(refuse(
@@ -100,21 +174,35 @@ impl Admission {
         }
         let mut plan = self.plan(&members, wanted)?;
         let admitted = plan.streams.remove(members.len());
-        let shape = buffer_for(&admitted, demand.buffer, &members)?;
-        let buffer = Buffer::new(shape)?;
+        let user = demand
+            .user
+            .filter(|&user| user != 0 && user != process::uid());
+        let shape = match client.queue {
+            Some(_) => Shape::default(),
+            None => buffer_for(&admitted, demand.buffer, &members)?,
+        };
+        self.check_quota(user, &members, &admitted, shape)?;
+        let (feed, buffer) = match client.queue {
+            Some(port) => (Feed::Queue(port), None),
+            None => {
+                let buffer = Buffer::new(shape)?;
+                let pump = Pump::new(buffer.clone(), client.region, demand.direction);
+                (Feed::Buffer(Box::new(pump)), Some(buffer))
+            }
+        };
         let grant = grant(id, &admitted, shape);
-        let pump = Pump::new(buffer.clone(), region, demand.direction);
 
         let slot = self.dispatcher.with(|engine, now| {
             apply(engine, now, &mut members, plan)?;
             let slot = engine.scheduler.add(admitted.terms).map_err(invalid)?;
-            engine.add_stream(Stream::new(demand, grant, slot, pump, pid));
+            engine.add_stream(Stream::new(demand, grant, slot, feed, client.pid));
             Ok::<_, Error>(slot)
         })?;
         members.push(Member {
             admitted,
             slot,
             id: Some(id),
+            user,
             buffer: shape,
         });
         Ok((grant, buffer))
@@ -147,9 +235,15 @@ impl Admission {
                 quality: None,
             }));
         }
+        self.check_quota(
+            member.user,
+            others,
+            &plan.streams[others.len()],
+            member.buffer,
+        )?;
         self.dispatcher.with(|engine, now| {
             apply(engine, now, &mut members, plan)?;
-            Ok(engine.stream(id)?.grant)
+            Ok(engine.stream(id)?.flow.grant)
         })
     }
 
@@ -163,10 +257,9 @@ impl Admission {
     /// The share of the disk's time that is reserved.
     pub fn reserved(&self) -> f64 {
         let members = lock(&self.members);
-        let terms = members.iter().map(|member| member.admitted.terms);
-        terms.fold(0.0, |sum, terms| {
-            sum + terms.reservation.div_duration_f64(terms.period)
-        })
+        members
+            .iter()
+            .fold(0.0, |sum, member| sum + time_share(&member.admitted))
     }
 
     fn plan(&self, others: &[Member], last: qas::Demand) -> Result<Plan> {
@@ -233,7 +326,7 @@ fn apply(engine: &mut Engine, now: Time, members: &mut [Member], plan: Plan) -> 
             (engine.scheduler.change(now, member.slot, admitted.terms)).map_err(invalid)?;
             member.admitted.terms = admitted.terms;
             if let Some(id) = member.id {
-                engine.stream(id)?.grant = grant(id, &admitted, member.buffer);
+                engine.stream(id)?.flow.grant = grant(id, &admitted, member.buffer);
             }
         }
     }
@@ -252,6 +345,13 @@ pub fn grant(id: StreamId, admitted: &Admitted, buffer: Shape) -> Grant {
         reservation: terms.reservation,
         buffer,
     }
+}
+
+fn time_share(admitted: &Admitted) -> f64 {
+    admitted
+        .terms
+        .reservation
+        .div_duration_f64(admitted.terms.period)
 }
 
 fn refuse(stream: &str, reason: String) -> Error {

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
 use config::system;
-use platform::Errno;
+use platform::{Errno, process};
 use qasd_api::{DiskStatus, Partition, SCHEME, StreamStatus};
 use units::Bytes;
 
@@ -66,7 +66,7 @@ impl Disk {
                 sector: device.sector(),
             },
             piece_size: timing.disk.best_effort_limit(),
-            admission: Admission::new(timing.disk, Arc::clone(&dispatcher)),
+            admission: Admission::new(timing.disk, Arc::clone(&dispatcher), config.user_share),
             dispatcher,
             writers: Writers::default(),
             doubts: doubts(config, &*device),
@@ -78,6 +78,9 @@ impl Disk {
             partitions: Mutex::default(),
             logged: Mutex::default(),
         });
+        if process::is_restart() {
+            disk.admission.expect_returners();
+        }
         if config.deadline_share > 0.0 {
             disk.admission.keep_share(config.deadline_share)?;
         }
@@ -125,8 +128,8 @@ impl Disk {
                 name: stream.name.clone(),
                 disk: self.name.clone(),
                 running: stream.running,
-                grant: stream.grant,
-                account: stream.account(),
+                grant: stream.flow.grant,
+                account: stream.flow.account,
             });
             (engine.statistics.status(), now, streams.collect::<Vec<_>>())
         });

@@ -13,17 +13,18 @@ use units::{Bytes, Time};
 use crate::invalid;
 use crate::port::{self, Port, PortId};
 use crate::statistics::Statistics;
-use crate::stream::{self, Fate, Stream};
+use crate::stream::{Fate, Feed, Flow, LATE_WINDOW, Source, Stream};
 
 pub const MOST_PORTS: usize = 512;
 pub const MOST_STREAMS: usize = 1000;
 /// With room for this many, the scheduler never turns away a best-effort request.
-pub const MOST_BEST_EFFORT: usize =
-    MOST_PORTS * port::WINDOW + MOST_STREAMS * stream::LATE_WINDOW as usize;
+pub const MOST_BEST_EFFORT: usize = MOST_PORTS * port::WINDOW + MOST_STREAMS * LATE_WINDOW as usize;
 
 /// What a request carries through the scheduler.
 pub struct Job {
     pub owner: Owner,
+    /// Of the packet in its buffer, or of the request's slot in its queue.
+    pub number: u64,
     pub memory: Arc<Memory>,
     /// Where in `memory` the data is.
     pub start: usize,
@@ -31,11 +32,10 @@ pub struct Job {
 
 #[derive(Clone, Copy)]
 pub enum Owner {
-    /// With the number of the packet.
-    Stream(StreamId, u64),
+    Stream(StreamId),
+    /// A piece of what a stream has missed.
     LateStream(StreamId),
-    /// With the slot of the request.
-    Port(PortId, u32),
+    Port(PortId),
 }
 
 pub enum Next {
@@ -99,7 +99,7 @@ impl Engine {
             start: now - end.took,
             took: end.took,
             served: match (request.token.owner, end.owner) {
-                (Owner::Stream(id, _) | Owner::LateStream(id), _) => Served::Stream(id),
+                (Owner::Stream(id) | Owner::LateStream(id), _) => Served::Stream(id),
                 (_, das::Owner::Deadline) => Served::Deadline,
                 _ => Served::BestEffort,
             },
@@ -117,9 +117,9 @@ impl Engine {
         let Some(&id) = self.by_slot.get(&slot) else {
             return;
         };
-        self.streams.get_mut(&id).map(Stream::book);
+        self.with_source(id, |flow, _| flow.book());
         for _ in 0..requests {
-            let Some(request) = self.streams.get_mut(&id).and_then(Stream::next_request) else {
+            let Some(request) = self.with_source(id, Flow::next_request).flatten() else {
                 break;
             };
             if let Err(rejected) = self.scheduler.submit_to_stream(slot, request) {
@@ -137,34 +137,45 @@ impl Engine {
     ) {
         let result = served.unwrap_or(Err(Errno::IO)).map(drop);
         match request.token.owner {
-            Owner::Port(id, slot) => {
+            Owner::Port(id) => {
                 if let Some(port) = self.ports.get_mut(&id)
-                    && let Some(whole) = port.finish_piece(slot, result)
+                    && let Some(whole) =
+                        port.finish_piece(request.token.number, request.size, result)
                     && whole.request.deadline.is_none()
                 {
                     (self.statistics).answered_best_effort(whole.request.size, now - whole.arrived);
                 }
                 self.feed_port(now, id);
             }
-            Owner::Stream(id, packet) => {
+            Owner::Stream(id) => {
                 let fate = match served {
                     Some(Ok(Outcome::InTime)) => Fate::InTime,
                     Some(Ok(Outcome::Late)) => Fate::Late,
                     Some(Err(_)) => Fate::Failed,
                     None => Fate::Missed,
                 };
-                if let Some(stream) = self.streams.get_mut(&id) {
-                    stream.conclude(request, packet, fate);
-                }
+                self.with_source(id, |flow, source| flow.conclude(source, request, fate));
                 self.feed_late(now, id);
             }
             Owner::LateStream(id) => {
-                if let Some(stream) = self.streams.get_mut(&id) {
-                    stream.finish_late_piece(result.is_err());
-                }
+                self.with_source(id, |flow, source| {
+                    flow.finish_late_piece(source, result.is_err())
+                });
                 self.feed_late(now, id);
             }
         }
+    }
+
+    fn with_source<T>(
+        &mut self,
+        id: StreamId,
+        action: impl FnOnce(&mut Flow, &mut dyn Source) -> T,
+    ) -> Option<T> {
+        let Stream { flow, feed, .. } = self.streams.get_mut(&id)?;
+        Some(match feed {
+            Feed::Buffer(pump) => action(flow, &mut **pump),
+            Feed::Queue(port) => action(flow, self.ports.get_mut(port)?),
+        })
     }
 
     fn feed_port(&mut self, now: Time, id: PortId) {
@@ -175,7 +186,11 @@ impl Engine {
 
     fn feed_late(&mut self, now: Time, id: StreamId) {
         let size = self.piece_size;
-        while let Some(piece) = self.streams.get_mut(&id).and_then(|it| it.issue_late(size)) {
+        while let Some(piece) = self
+            .streams
+            .get_mut(&id)
+            .and_then(|it| it.flow.issue_late(size))
+        {
             self.submit_piece(now, ClientId(id.0), piece);
         }
     }
@@ -196,7 +211,7 @@ impl Engine {
         }
         for &request in requests {
             if let (Some(slot), Some(allowed)) = (port.take(request, now), request.deadline) {
-                let mut pieces = port.all_pieces(slot);
+                let mut pieces = port.all_pieces(slot, &request);
                 let only = pieces.next().filter(|_| pieces.len() == 0);
                 drop(pieces);
                 if only.is_none_or(|only| {
@@ -229,8 +244,14 @@ impl Engine {
     }
 
     pub fn add_stream(&mut self, stream: Stream) {
-        self.by_slot.insert(stream.slot, stream.grant.id);
-        self.streams.insert(stream.grant.id, stream);
+        if let Feed::Queue(port) = stream.feed
+            && let Some(port) = self.ports.get_mut(&port)
+        {
+            port.narrow_window();
+        }
+        let id = stream.flow.grant.id;
+        self.by_slot.insert(stream.slot, id);
+        self.streams.insert(id, stream);
     }
 
     pub fn stream(&mut self, id: StreamId) -> Result<&mut Stream> {

@@ -6,15 +6,18 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use dsi::Content;
 use dsi::ring::{self, Producer};
 use platform::{Errno, Memory};
-use qasd_api::{Completion, Error, Request, Result};
+use qasd_api::{Completion, Error, Grant, Request, Result};
 use units::{Bytes, Time};
 
 use crate::engine::{Job, Owner};
+use crate::stream::Source;
 
 /// The most best-effort pieces of one queue that the scheduler sees.
 pub const WINDOW: usize = 64;
+const RESERVED_WINDOW: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct PortId(pub u64);
@@ -51,9 +54,8 @@ impl Shared {
 pub struct Pending {
     pub request: Request,
     pub arrived: Time,
-    pieces: u32,
-    issued: u32,
-    finished: u32,
+    issued: Bytes,
+    finished: Bytes,
     result: Result<()>,
 }
 
@@ -64,9 +66,11 @@ pub struct Port {
     piece_size: Bytes,
     slots: Vec<Option<Pending>>,
     free: Vec<u32>,
-    /// The best-effort requests that have pieces yet to be issued.
+    /// The requests without a deadline that have pieces yet to be issued.
     backlog: VecDeque<u32>,
+    window: usize,
     in_window: usize,
+    with_deadline: usize,
 }
 
 impl Port {
@@ -79,21 +83,26 @@ impl Port {
             slots: (0..shared.depth).map(|_| None).collect(),
             free: (0..shared.depth).collect(),
             backlog: VecDeque::with_capacity(shared.depth as usize),
+            window: WINDOW,
             in_window: 0,
+            with_deadline: 0,
         }
     }
 
-    pub fn is_idle(&self) -> bool {
-        self.in_progress() == 0
+    /// Leaves most requests for a stream's periods to take.
+    pub fn narrow_window(&mut self) {
+        self.window = RESERVED_WINDOW;
     }
 
-    fn in_progress(&self) -> usize {
-        self.slots.len() - self.free.len()
+    /// Whether the scheduler and the disk have nothing of it, but for what a stream has taken.
+    pub fn is_idle(&self) -> bool {
+        self.in_window + self.with_deadline == 0
     }
 
     /// Whether so many more requests would each have a place for their completion.
     pub fn has_room_for(&mut self, requests: usize) -> Result<bool> {
-        Ok(self.completions.room()? as usize >= self.in_progress() + requests)
+        let in_progress = self.slots.len() - self.free.len();
+        Ok(self.completions.room()? as usize >= in_progress + requests)
     }
 
     /// Takes a request for which there is room, and returns its slot. One with a deadline is then
@@ -103,59 +112,80 @@ impl Port {
         self.slots[slot as usize] = Some(Pending {
             request,
             arrived,
-            pieces: request.size.div_ceil(self.piece_size).max(1) as u32,
-            issued: 0,
-            finished: 0,
+            issued: Bytes::ZERO,
+            finished: Bytes::ZERO,
             result: Ok(()),
         });
-        if request.deadline.is_none() {
-            self.backlog.push_back(slot);
+        match request.deadline {
+            Some(_) => self.with_deadline += 1,
+            None => self.backlog.push_back(slot),
         }
         Some(slot)
     }
 
-    pub fn all_pieces(&self, slot: u32) -> impl ExactSizeIterator<Item = das::Request<Job>> {
-        let pending = self.slots[slot as usize].as_ref();
-        let pending = pending.expect("the slot has just been taken");
-        (0..pending.pieces).map(move |index| self.piece(slot, &pending.request, index))
+    pub fn all_pieces(
+        &self,
+        slot: u32,
+        request: &Request,
+    ) -> impl ExactSizeIterator<Item = das::Request<Job>> {
+        let size = self.piece_size;
+        let pieces = 0..request.size.div_ceil(size) as u32;
+        pieces.map(move |index| self.piece(slot, request, size * index.into(), size))
     }
 
     /// The next best-effort piece, if the window has room for it.
     pub fn issue(&mut self) -> Option<das::Request<Job>> {
-        let slot = *self.backlog.front().filter(|_| self.in_window < WINDOW)?;
-        let pending = self.slots[slot as usize].as_mut()?;
-        let (request, index) = (pending.request, pending.issued);
-        pending.issued += 1;
-        if pending.issued == pending.pieces {
-            self.backlog.pop_front();
-        }
+        let piece = (self.in_window < self.window).then(|| self.cut(self.piece_size))??;
         self.in_window += 1;
-        Some(self.piece(slot, &request, index))
+        Some(piece)
     }
 
-    fn piece(&self, slot: u32, request: &Request, index: u32) -> das::Request<Job> {
-        let skip = self.piece_size * index.into();
+    /// Cuts a piece of at most `size` off the backlog.
+    fn cut(&mut self, size: Bytes) -> Option<das::Request<Job>> {
+        let slot = *self.backlog.front()?;
+        let pending = self.slots[slot as usize].as_mut()?;
+        let (request, skip) = (pending.request, pending.issued);
+        pending.issued += size;
+        if pending.issued >= request.size {
+            self.backlog.pop_front();
+        }
+        Some(self.piece(slot, &request, skip, size))
+    }
+
+    fn piece(&self, slot: u32, request: &Request, skip: Bytes, most: Bytes) -> das::Request<Job> {
         das::Request {
             token: Job {
-                owner: Owner::Port(self.id, slot),
+                owner: Owner::Port(self.id),
+                number: slot.into(),
                 memory: Arc::clone(&self.data),
                 start: request.buffer + skip.as_usize(),
             },
             position: request.at + skip,
-            size: (request.size - skip).min(self.piece_size),
+            size: (request.size - skip).min(most),
             direction: request.direction,
         }
     }
 
-    /// Notes the end of a piece. With the last one the client is answered, and this returns what.
-    pub fn finish_piece(&mut self, slot: u32, result: platform::Result<()>) -> Option<Pending> {
-        let pending = self.slots[slot as usize].as_mut()?;
+    /// Notes the end of a piece that this port has issued. See [`Self::credit`].
+    pub fn finish_piece(
+        &mut self,
+        slot: u64,
+        size: Bytes,
+        result: platform::Result<()>,
+    ) -> Option<Pending> {
+        let pending = self.slots[slot as usize].as_ref()?;
         self.in_window -= usize::from(pending.request.deadline.is_none());
-        pending.finished += 1;
+        self.credit(slot as u32, size, result)
+    }
+
+    /// With a request's last piece the client is answered, and this returns the request.
+    fn credit(&mut self, slot: u32, size: Bytes, result: platform::Result<()>) -> Option<Pending> {
+        let pending = self.slots[slot as usize].as_mut()?;
+        pending.finished += size;
         if let (Ok(()), Err(errno)) = (&pending.result, result) {
             pending.result = Err(errno.into());
         }
-        if pending.finished < pending.pieces {
+        if pending.finished < pending.request.size {
             return None;
         }
         let result = pending.result.clone();
@@ -165,6 +195,7 @@ impl Port {
     pub fn answer(&mut self, slot: u32, result: Result<()>) -> Option<Pending> {
         let pending = self.slots[slot as usize].take()?;
         self.free.push(slot);
+        self.with_deadline -= usize::from(pending.request.deadline.is_some());
         let tag = pending.request.tag;
         // The room was seen when the request was taken, and no client can take that back.
         _ = self.completions.push(Completion { tag, result }.encode());
@@ -173,14 +204,19 @@ impl Port {
 
     /// Issues no more, for a client that has gone. What the scheduler has will still be served.
     pub fn abandon_backlog(&mut self) {
-        while let Some(slot) = self.backlog.pop_front() {
-            let Some(pending) = &mut self.slots[slot as usize] else {
-                continue;
-            };
-            (pending.pieces, pending.result) = (pending.issued, Err(Errno::STALE.into()));
-            if pending.finished == pending.pieces {
-                self.answer(slot, Err(Errno::STALE.into()));
-            }
-        }
+        self.backlog.clear();
+    }
+}
+
+impl Source for Port {
+    fn claim(&mut self, grant: &Grant) -> Option<das::Request<Job>> {
+        let mut piece = self.cut(grant.request_size)?;
+        piece.token.owner = Owner::Stream(grant.id);
+        Some(piece)
+    }
+
+    fn settle(&mut self, slot: u64, size: Bytes, content: Content) {
+        let result = (content == Content::Data).then_some(()).ok_or(Errno::IO);
+        self.credit(slot as u32, size, result);
     }
 }

@@ -15,7 +15,7 @@ use crate::region::Region;
 /// Dropping it waits for those of its requests that the scheduler already has.
 pub struct Queue {
     dispatcher: Arc<Dispatcher>,
-    id: PortId,
+    pub id: PortId,
     pub shared: Shared,
 }
 

@@ -298,3 +298,25 @@ fn the_services_end_with_a_supervisor_that_is_killed() {
     }
     assert_eq!(handle.stat(), Err(Errno::STALE));
 }
+
+#[test]
+fn one_user_gets_no_more_than_the_share_that_the_system_allows() {
+    for (setting, least, most) in [("", 0.3, 0.5), ("user_share = '100%'", 0.7, 1.0)] {
+        let (rig, _up, _) = start(&format!("{MODELLED}{setting}"));
+        let disk = Disk::open(&rig.namespace(), "disk:/0", Direction::Read).unwrap();
+        let mut demand = Demand::new("film", Direction::Read, "1 MiB/s".parse().unwrap());
+        demand.user = Some(54321);
+        let _streams: Vec<_> = std::iter::from_fn(|| disk.stream(&demand).ok()).collect();
+        let reserved = rig.json("status")["disks"][0]["reserved"].as_f64().unwrap();
+        assert!((least..=most).contains(&reserved), "{reserved}");
+
+        let refusal = disk.stream(&demand).err().unwrap().to_string();
+        demand.user = Some(12345);
+        let by_share = (refusal.contains("user_share"), disk.stream(&demand).is_ok());
+        assert_eq!(
+            by_share,
+            (setting.is_empty(), setting.is_empty()),
+            "{refusal}"
+        );
+    }
+}

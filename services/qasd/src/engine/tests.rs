@@ -7,7 +7,7 @@ use std::time::Duration;
 use disk_model::{Drive, Estimator, Model};
 use dsi::ring::Consumer;
 use dsi::{Buffer, Content, Packet, Receiver, Sender, Shape};
-use qasd_api::{Completion, Demand, Extent, OnMiss, Progress};
+use qasd_api::{Account, Completion, Demand, Extent, OnMiss, Progress};
 use units::{Bandwidth, Direction, Quality};
 
 use super::*;
@@ -21,6 +21,10 @@ const REGION: Region = Region {
     start: Bytes::ZERO,
     size: Bytes::mib(16),
     sector: Bytes(512),
+};
+const SHAPE: Shape = Shape {
+    packets: 30,
+    packet_size: PACKET.0 as u32,
 };
 const ID: StreamId = StreamId(1);
 const PORT: PortId = PortId(2);
@@ -58,6 +62,13 @@ impl Rig {
 
     /// Starts a stream of ten packets a period, with a buffer of thirty.
     fn stream(&mut self, direction: Direction, quality: f64, on_miss: OnMiss) -> Buffer {
+        let buffer = Buffer::new(SHAPE).unwrap();
+        let feed = Feed::Buffer(Box::new(Pump::new(buffer.clone(), REGION, direction)));
+        self.start(feed, direction, quality, on_miss);
+        buffer
+    }
+
+    fn start(&mut self, feed: Feed, direction: Direction, quality: f64, on_miss: OnMiss) {
         let mut demand = Demand::new("test", direction, Bandwidth::per_second(PACKET * 10));
         demand.quality = Quality::new(quality).unwrap();
         (demand.request_size, demand.period) = (Some(PACKET), Some(PERIOD));
@@ -67,18 +78,22 @@ impl Rig {
             .admit(&[wanted])
             .unwrap()
             .streams[0];
-        let buffer = Buffer::new(Shape::at_least(30, PACKET.0 as u32)).unwrap();
-        let grant = crate::admission::grant(ID, admitted, buffer.shape());
+        let grant = crate::admission::grant(ID, admitted, SHAPE);
         let slot = self.engine.scheduler.add(admitted.terms).unwrap();
-        let pump = Pump::new(buffer.clone(), REGION, direction);
         self.engine
-            .add_stream(Stream::new(&demand, grant, slot, pump, 0));
+            .add_stream(Stream::new(&demand, grant, slot, feed, 0));
         self.engine.start_streams(self.now, &[ID]).unwrap();
-        buffer
     }
 
-    fn the_stream(&mut self) -> &mut Stream {
-        self.engine.stream(ID).unwrap()
+    fn pump(&mut self) -> &mut Pump {
+        match &mut self.engine.stream(ID).unwrap().feed {
+            Feed::Buffer(pump) => pump,
+            Feed::Queue(_) => panic!("the stream serves a queue"),
+        }
+    }
+
+    fn account(&mut self) -> Account {
+        self.engine.stream(ID).unwrap().flow.account
     }
 
     /// Each extent is an offset, a position and a size, in KiB.
@@ -88,7 +103,7 @@ impl Rig {
             Extent { offset, at, size }
         };
         let extents: Vec<_> = extents.iter().map(extent).collect();
-        self.the_stream().pump.layout.extend(&extents, size, true)
+        self.pump().layout.extend(&extents, size, true)
     }
 
     fn queue(&mut self, depth: u32) -> (Shared, Consumer) {
@@ -176,7 +191,7 @@ impl Rig {
             }
             self.run_for(PERIOD / 4);
             let earlier = progress.lost;
-            progress = self.the_stream().progress();
+            progress = self.pump().report(Account::default());
             progress.lost.extend(earlier);
         }
         progress
@@ -213,7 +228,7 @@ fn a_full_buffer_makes_no_request() {
 
     receiver.release(4).unwrap();
     rig.run_for(PERIOD * 60);
-    let account = rig.the_stream().account();
+    let account = rig.account();
     assert_eq!((rig.transfers, account.due, account.done), (34, 34, 34));
 }
 
@@ -261,11 +276,9 @@ fn a_seek_takes_effect_at_the_packet_that_it_names_also_after_the_end() {
     let mut receiver = Receiver::new(rig.stream(Direction::Read, 1.0, OnMiss::Gap));
     rig.lay_out(&[[0, 0, 1024]], Bytes::mib(1)).unwrap();
     rig.play(&mut receiver);
-    assert_eq!(rig.the_stream().pump.seek(PACKET * 14), 16);
+    assert_eq!(rig.pump().seek(PACKET * 14), 16);
     assert!(rig.play(&mut receiver).0 == rig.disk[14 << 16..16 << 16]);
-    rig.the_stream()
-        .pump
-        .seek(Bytes(u64::MAX).round_down(PACKET));
+    rig.pump().seek(Bytes(u64::MAX).round_down(PACKET));
     assert!(rig.play(&mut receiver).0.is_empty());
 }
 
@@ -298,7 +311,7 @@ fn on_a_failing_disk_packets_keep_their_order_and_each_loss_is_marked() {
                 .filter(|&&content| content == wanted)
                 .count() as u64
         };
-        let account = rig.the_stream().account();
+        let account = rig.account();
         assert_eq!(
             (account.gaps, account.errors),
             (count(Content::Gap), count(Content::Failed))
@@ -327,7 +340,7 @@ fn a_recording_is_on_the_disk_wherever_no_loss_is_reported() {
         expected[lost.clone()].copy_from_slice(&before[lost]);
     }
     assert!(rig.disk == expected);
-    assert_eq!(rig.the_stream().progress().lost, []);
+    assert_eq!(rig.pump().report(Account::default()).lost, []);
 }
 
 #[test]
@@ -459,4 +472,29 @@ fn dispatch_allocates_nothing() {
         }
     });
     assert_eq!((allocations.count_total, rig.transfers), (0, 256));
+}
+
+#[test]
+fn a_reserved_queue_gets_its_requests_in_each_period_and_loses_none_that_it_misses() {
+    for (slowness, kept) in [(Duration::ZERO, true), (PERIOD / 7, false)] {
+        let mut rig = Rig::new();
+        rig.slowness = slowness;
+        let (shared, mut done) = rig.queue(100);
+        rig.start(Feed::Queue(PORT), Direction::Read, 1.0, OnMiss::Gap);
+        let whole = request(0, Direction::Read, Bytes::mib(8), None);
+        rig.engine.submit(rig.now, PORT, &[whole; 100]).unwrap();
+        rig.run_for(PERIOD * 10 - PERIOD / 2);
+        let account = rig.account();
+        assert!(
+            account.due >= 40 && (account.done == account.due) == kept,
+            "{account:?}"
+        );
+
+        rig.run_for(PERIOD * 100);
+        let done = completions(&mut done);
+        assert!(!done.is_empty() && done.iter().all(|it| it.result.is_ok()));
+        let mut read = vec![0; 8 << 20];
+        shared.data.whole().copy_to(&mut read);
+        assert!(read == rig.disk[..8 << 20]);
+    }
 }

@@ -8,9 +8,10 @@ use qasd_api::{Demand, Geometry, Grant, Request, Result, StreamId};
 use serde::Serialize;
 use units::{Bytes, Direction};
 
-use super::opened::{Opened, Role};
+use super::opened::Opened;
+use crate::admission::Client;
 use crate::queue::Queue;
-use crate::stream::Stream;
+use crate::stream::{Feed, Flow, Stream, pump::Pump};
 use crate::{invalid, lock, unique_number};
 
 pub fn reply<T: Serialize>(result: Result<T>) -> platform::Result<Vec<u8>> {
@@ -33,22 +34,25 @@ pub fn answer(opened: &Opened, call: Call) -> platform::Result<Vec<u8>> {
             extents,
             up_to,
             complete,
-        } => {
-            reply(opened.with_stream(|stream| stream.pump.layout.extend(&extents, up_to, complete)))
-        }
+        } => reply(opened.with_pump(|pump, _| pump.layout.extend(&extents, up_to, complete))),
         Call::Start { with } => reply(opened.start(with)),
         Call::Stop => reply(
             opened
                 .stream_id()
                 .and_then(|id| disk.dispatcher.with(|engine, _| engine.stop_stream(id))),
         ),
-        Call::Seek(offset) => reply(opened.with_stream(|stream| seek(stream, offset))),
+        Call::Seek(offset) => reply(opened.with_pump(|pump, flow| seek(pump, flow.grant, offset))),
         Call::Change(bandwidth) => reply(
             opened
                 .stream_id()
                 .and_then(|id| disk.admission.change(id, bandwidth)),
         ),
-        Call::Progress => reply(opened.with_stream(|stream| Ok(stream.progress()))),
+        Call::Progress => reply(opened.with_pump(|pump, flow| Ok(pump.report(flow.account)))),
+        Call::ExpectReturners => {
+            opened.may(Direction::Write)?;
+            disk.admission.expect_returners();
+            reply(Ok(()))
+        }
         Call::Leave => {
             opened.leave();
             reply(Ok(()))
@@ -59,39 +63,40 @@ pub fn answer(opened: &Opened, call: Call) -> platform::Result<Vec<u8>> {
 impl Opened {
     fn open_queue(&self, depth: u32, memory: Bytes) -> Result<()> {
         self.may(Direction::Read).or(self.may(Direction::Write))?;
-        self.take_role(|| Ok((Role::Queue(Queue::open(&self.disk, depth, memory)?), ())))
+        let mut role = lock(&self.role);
+        if role.queue.is_some() || role.stream.is_some() {
+            return Err(invalid("this handle is already a queue or a stream"));
+        }
+        role.queue = Some(Queue::open(&self.disk, depth, memory)?);
+        Ok(())
     }
 
     fn submit(&self, requests: &mut [Request]) -> Result<()> {
         requests
             .iter()
             .try_for_each(|request| self.may(request.direction))?;
-        match &*lock(&self.role) {
-            Role::Queue(queue) => queue.submit(self.region, requests),
+        match &lock(&self.role).queue {
+            Some(queue) => queue.submit(self.region, requests),
             _ => Err(invalid("this handle is not a queue")),
         }
     }
 
     fn admit(&self, demand: &Demand) -> Result<Grant> {
         self.may(demand.direction)?;
-        self.take_role(|| {
-            let id = StreamId(unique_number());
-            let (grant, buffer) = self
-                .disk
-                .admission
-                .admit(id, demand, self.region, self.pid)?;
-            Ok((Role::Stream(id, buffer), grant))
-        })
-    }
-
-    fn take_role<T>(&self, make: impl FnOnce() -> Result<(Role, T)>) -> Result<T> {
         let mut role = lock(&self.role);
-        let Role::Plain = *role else {
-            return Err(invalid("this handle is already a queue or a stream"));
+        if role.stream.is_some() {
+            return Err(invalid("this handle already has a stream"));
+        }
+        let queue = role.queue.as_ref().map(|queue| queue.id);
+        let client = Client {
+            pid: self.pid,
+            region: self.region,
+            queue,
         };
-        let answer;
-        (*role, answer) = make()?;
-        Ok(answer)
+        let id = StreamId(unique_number());
+        let (grant, buffer) = self.disk.admission.admit(id, demand, client)?;
+        (role.stream, role.buffer) = (Some(id), buffer);
+        Ok(grant)
     }
 
     fn start(&self, mut group: Vec<StreamId>) -> Result<Duration> {
@@ -110,29 +115,35 @@ impl Opened {
     }
 
     fn stream_id(&self) -> Result<StreamId> {
-        match *lock(&self.role) {
-            Role::Stream(id, _) => Ok(id),
-            _ => Err(invalid("this handle is not a stream")),
-        }
+        lock(&self.role)
+            .stream
+            .ok_or_else(|| invalid("this handle is not a stream"))
     }
 
-    fn with_stream<T>(&self, action: impl FnOnce(&mut Stream) -> Result<T>) -> Result<T> {
+    fn with_pump<T>(&self, action: impl FnOnce(&mut Pump, &Flow) -> Result<T>) -> Result<T> {
         let id = self.stream_id()?;
         self.disk
             .dispatcher
-            .with(|engine, _| action(engine.stream(id)?))
+            .with(|engine, _| match engine.stream(id)? {
+                Stream {
+                    feed: Feed::Buffer(pump),
+                    flow,
+                    ..
+                } => action(pump, flow),
+                _ => Err(invalid("this handle's stream has no buffer")),
+            })
     }
 }
 
-fn seek(stream: &mut Stream, offset: Bytes) -> Result<u64> {
+fn seek(pump: &mut Pump, grant: Grant, offset: Bytes) -> Result<u64> {
     let Grant {
         direction,
         request_size,
         ..
-    } = stream.grant;
+    } = grant;
     if direction == Direction::Write || !offset.is_multiple_of(request_size) {
         let text = format!("only a playback can seek, and only to a multiple of {request_size}");
         return Err(invalid(text));
     }
-    Ok(stream.pump.seek(offset))
+    Ok(pump.seek(offset))
 }

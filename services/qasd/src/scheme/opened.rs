@@ -23,10 +23,12 @@ pub struct Opened {
     flags: OpenFlags,
 }
 
-pub enum Role {
-    Plain,
-    Queue(Queue),
-    Stream(StreamId, dsi::Buffer),
+/// A handle is plain, or has a queue, or a stream with a buffer, or a queue that a stream serves.
+#[derive(Default)]
+pub struct Role {
+    pub queue: Option<Queue>,
+    pub stream: Option<StreamId>,
+    pub buffer: Option<dsi::Buffer>,
 }
 
 impl Opened {
@@ -45,7 +47,7 @@ impl Opened {
             region,
             name: name.to_owned(),
             pid,
-            role: Mutex::new(Role::Plain),
+            role: Mutex::default(),
             flags,
         })
     }
@@ -94,19 +96,24 @@ impl Opened {
 
     pub fn lend(&self, offset: u64) -> Result<Mapping> {
         match &*lock(&self.role) {
-            Role::Plain => Err(Errno::UNSUPPORTED),
-            Role::Queue(queue) => queue.lend(offset),
-            Role::Stream(_, buffer) => buffer.lend(offset),
+            Role {
+                queue: Some(queue), ..
+            } => queue.lend(offset),
+            Role {
+                buffer: Some(buffer),
+                ..
+            } => buffer.lend(offset),
+            _ => Err(Errno::UNSUPPORTED),
         }
     }
 
     /// Ends the queue or stream, and returns once the disk has done with it.
     pub fn leave(&self) {
-        let role = std::mem::replace(&mut *lock(&self.role), Role::Plain);
-        if let Role::Stream(id, _) = role {
+        let role = std::mem::take(&mut *lock(&self.role));
+        if let Some(id) = role.stream {
             let dispatcher = &self.disk.dispatcher;
             self.disk.admission.release(id);
-            dispatcher.wait_until(|engine| engine.stream(id).map_or(true, |it| it.is_idle()));
+            dispatcher.wait_until(|engine| engine.stream(id).map_or(true, |it| it.flow.is_idle()));
             drop(dispatcher.with(|engine, _| engine.remove_stream(id)));
         }
     }

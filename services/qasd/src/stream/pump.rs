@@ -5,27 +5,21 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::sync::Arc;
 
 use dsi::{Buffer, Content, Packet, Receiver, Sender};
 use platform::Span;
 use qasd_api::protocol::LOSSES_PER_REPORT;
-use qasd_api::{Account, Progress};
+use qasd_api::{Account, Grant, Progress};
 use units::{Bytes, Direction};
 
+use super::Source;
 use super::layout::{Layout, Place};
+use crate::engine::{Job, Owner};
 use crate::region::Region;
 
 /// A recording's last packet is filled up with zeros to this, the largest block of a file system.
 const PADDING: Bytes = Bytes::kib(4);
-
-/// A claimed packet's request.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Transfer {
-    pub packet: u64,
-    pub at: Bytes,
-    /// In the buffer's data area.
-    pub data: Range<usize>,
-}
 
 enum End {
     Playback(Sender),
@@ -68,26 +62,8 @@ impl Pump {
         }
     }
 
-    pub fn buffer(&self) -> &Buffer {
-        &self.buffer
-    }
-
-    /// The request for the next packet that needs one, if the client and the layout are ready.
-    pub fn claim(&mut self) -> Option<Transfer> {
-        // A client that keeps pace could make a long hole last for ever.
-        for _ in 0..self.buffer.shape().packets {
-            match self.claim_packet() {
-                Ok(Some(Some(transfer))) => return Some(transfer),
-                Ok(Some(None)) => self.hand_over(),
-                Ok(None) => break,
-                Err(_) => self.close(),
-            }
-        }
-        None
-    }
-
     /// Claims a packet if one is ready, and gives its request if it needs one.
-    fn claim_packet(&mut self) -> dsi::Result<Option<Option<Transfer>>> {
+    fn claim_packet(&mut self, grant: &Grant) -> dsi::Result<Option<Option<das::Request<Job>>>> {
         let ahead = self.claimed.len() as u32;
         let Some((offset, place)) = self.next.and_then(|at| Some((at, self.layout.place(at)?)))
         else {
@@ -110,11 +86,20 @@ impl Pump {
             Some(sent) => prepare_write(&place, sent, memory)?,
         };
 
-        let transfer = place.run.filter(|_| !part.is_empty()).map(|run| Transfer {
-            packet: self.next_number(),
-            at: run.at,
-            data: range.start + part.start..range.start + part.end,
-        });
+        let transfer = place
+            .run
+            .filter(|_| !part.is_empty())
+            .map(|run| das::Request {
+                token: Job {
+                    owner: Owner::Stream(grant.id),
+                    number: self.next_number(),
+                    memory: Arc::clone(self.buffer.data()),
+                    start: range.start + part.start,
+                },
+                position: run.at,
+                size: Bytes(part.len() as u64),
+                direction: grant.direction,
+            });
         self.claimed.push_back(Claimed {
             offset,
             packet,
@@ -122,15 +107,6 @@ impl Pump {
         });
         self.next = (!packet.end).then(|| offset + Bytes(packet.size.into()));
         Ok(Some(transfer))
-    }
-
-    /// Records what became of a claimed packet.
-    pub fn settle(&mut self, packet: u64, content: Content) {
-        let ahead = packet.wrapping_sub(self.handed_over()) as usize;
-        if let Some(claimed) = self.claimed.get_mut(ahead) {
-            (claimed.packet.content, claimed.settled) = (content, true);
-        }
-        self.hand_over();
     }
 
     fn hand_over(&mut self) {
@@ -202,6 +178,29 @@ impl Pump {
 
     fn next_number(&self) -> u64 {
         self.handed_over() + self.claimed.len() as u64
+    }
+}
+
+impl Source for Pump {
+    fn claim(&mut self, grant: &Grant) -> Option<das::Request<Job>> {
+        // A client that keeps pace could make a long hole last for ever.
+        for _ in 0..self.buffer.shape().packets {
+            match self.claim_packet(grant) {
+                Ok(Some(Some(request))) => return Some(request),
+                Ok(Some(None)) => self.hand_over(),
+                Ok(None) => break,
+                Err(_) => self.close(),
+            }
+        }
+        None
+    }
+
+    fn settle(&mut self, packet: u64, _: Bytes, content: Content) {
+        let ahead = packet.wrapping_sub(self.handed_over()) as usize;
+        if let Some(claimed) = self.claimed.get_mut(ahead) {
+            (claimed.packet.content, claimed.settled) = (content, true);
+        }
+        self.hand_over();
     }
 }
 
