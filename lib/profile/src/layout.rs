@@ -16,16 +16,15 @@ const JUMP: f64 = 0.05;
 /// In turns: how far a track may be from its zone's line.
 const TOLERANCE: f64 = 0.15;
 /// A track beyond a zone's end may be on the line by chance, but hardly with all these before it.
-const WITNESSES: [u64; 6] = [0, 3, 10, 29, 83, 241];
-const MOST_ZONES: f64 = 200.0;
+/// The odd ones are sampled at their start, and the even ones at their end.
+const WITNESSES: [u64; 6] = [0, 3, 10, 29, 84, 241];
+const MOST_ZONES: f64 = 400.0;
 const MOST_HEADS: u32 = 24;
 const CHECKS: u32 = 200;
 
 pub(crate) struct Layout {
     /// Counted in the device's blocks.
     bands: Vec<Zone>,
-    /// In turns: nine predicted angles in ten are closer than this.
-    pub error: f64,
 }
 
 pub(crate) fn find(spindle: &mut Spindle<'_, '_>) -> Result<Layout, Stop> {
@@ -35,7 +34,7 @@ pub(crate) fn find(spindle: &mut Spindle<'_, '_>) -> Result<Layout, Stop> {
     while let Some(second_track) = next_track(spindle, start)? {
         let done = start as f64 / blocks as f64;
         (spindle.probe.progress)(Stage::Layout, done);
-        if bands.len() as f64 > 8.0 + MOST_ZONES * done {
+        if bands.len() as f64 > 16.0 + MOST_ZONES * done {
             return Err(NoGeometry::Irregular.into());
         }
         let mut band = Band::new(start, second_track - start).follow(spindle)?;
@@ -47,13 +46,12 @@ pub(crate) fn find(spindle: &mut Spindle<'_, '_>) -> Result<Layout, Stop> {
     }
     bands.last_mut().ok_or(NoGeometry::Irregular)?.sectors += blocks - start;
 
-    let mut layout = Layout { bands, error: 0.0 };
+    let layout = Layout { bands };
     let errors = (0..CHECKS).map(|_| {
         let block = spindle.probe.random.u64(..blocks);
         Ok(offset(spindle.angle(block)? - layout.angle(block)).abs())
     });
-    layout.error = quantile(errors.collect::<Result<_, Stop>>()?, 0.9);
-    match layout.error < TOLERANCE {
+    match quantile(errors.collect::<Result<_, Stop>>()?, 0.9) < TOLERANCE {
         true => Ok(layout),
         false => Err(NoGeometry::Irregular.into()),
     }
@@ -91,8 +89,7 @@ fn next_track(spindle: &mut Spindle<'_, '_>, from: u64) -> Result<Option<u64>, S
 struct Band {
     start: u64,
     track: u64,
-    /// Tracks, and the angles of their middles with as many whole turns as put them in line.
-    /// The middle stays on its track even if a few bad sectors were skipped before it.
+    /// Tracks, and the angles at which they begin, with as many whole turns as put them in line.
     points: Vec<(f64, f64)>,
 }
 
@@ -108,8 +105,8 @@ impl Band {
 
     fn follow(mut self, spindle: &mut Spindle<'_, '_>) -> Result<Zone, Stop> {
         let last = (spindle.probe.blocks - self.start) / self.track - 1;
-        let first = self.middle(spindle, 0)?;
-        let skew = (self.middle(spindle, last.min(1))? - first).rem_euclid(1.0);
+        let first = self.sample(spindle, 0, true)?;
+        let skew = (self.sample(spindle, last.min(1), true)? - first).rem_euclid(1.0);
         self.points = vec![(0.0, first), (1.0, first + skew)];
 
         let (mut good, mut bad) = (last.min(1), None);
@@ -137,14 +134,13 @@ impl Band {
             *angle -= teeth.slope * teeth.head(*track);
         }
         let (base, mean_skew) = line(&self.points);
-        let middle = base + teeth.slope * teeth.head(0.0);
         let track_skew = mean_skew + teeth.slope;
         Ok(Zone {
             sectors: tracks * self.track,
             sectors_per_track: self.track.try_into().map_err(|_| NoGeometry::Irregular)?,
             tracks_per_cylinder: teeth.heads,
             first_head: teeth.first_head,
-            angle: (middle - (self.track / 2 + 1) as f64 / self.track as f64).rem_euclid(1.0),
+            angle: (base + teeth.slope * teeth.head(0.0)).rem_euclid(1.0),
             track_skew: track_skew.rem_euclid(1.0),
             cylinder_skew: (track_skew - teeth.slope * f64::from(teeth.heads)).rem_euclid(1.0),
         })
@@ -189,8 +185,15 @@ impl Band {
         best
     }
 
-    fn middle(&self, spindle: &mut Spindle<'_, '_>, track: u64) -> Result<f64, Stop> {
-        spindle.angle(self.start + track * self.track + self.track / 2)
+    /// Where `track` begins, going by a block close to one of its ends.
+    ///
+    /// Spare and defective sectors move the tracks' ends. Such a block is then the first to land on
+    /// another track, and so it ends the zone before many blocks are misplaced.
+    fn sample(&self, spindle: &mut Spindle<'_, '_>, track: u64, early: bool) -> Result<f64, Stop> {
+        let inset = self.track / 50;
+        let block = if early { inset } else { self.track - 1 - inset };
+        let angle = spindle.angle(self.start + track * self.track + block)?;
+        Ok(angle - (block + 1) as f64 / self.track as f64)
     }
 
     /// The points of `track` and some before it, back to `good`, if they are all on the line.
@@ -204,7 +207,7 @@ impl Band {
         let mut points = Vec::new();
         for back in WITNESSES.into_iter().filter(|back| *back < track - good) {
             let expected = first + skew * (track - back) as f64;
-            let surprise = offset(self.middle(spindle, track - back)? - expected);
+            let surprise = offset(self.sample(spindle, track - back, back % 2 == 1)? - expected);
             if surprise.abs() > TOLERANCE {
                 return Ok(None);
             }

@@ -12,6 +12,7 @@
 mod device;
 mod drift;
 mod layout;
+mod margin;
 mod probe;
 mod seek;
 mod spin;
@@ -82,6 +83,7 @@ pub enum Stage {
     Rotation,
     Layout,
     Seeks,
+    Trial,
     ServiceTimes,
 }
 
@@ -91,6 +93,7 @@ impl fmt::Display for Stage {
             Self::Rotation => "rotation",
             Self::Layout => "layout",
             Self::Seeks => "seek curve",
+            Self::Trial => "trying SATF",
             Self::ServiceTimes => "service times",
         })
     }
@@ -127,7 +130,8 @@ pub fn calibrate(
     let found = spin::Spindle::find(&mut probe).and_then(|mut spindle| {
         rotation = Some(spindle.rotation);
         let layout = layout::find(&mut spindle)?;
-        seek::geometry(&mut spindle, &layout)
+        let geometry = seek::geometry(&mut spindle, &layout)?;
+        Ok(margin::add(spindle.probe, geometry)?)
     });
     let (geometry, no_geometry) = match found {
         Ok(geometry) => (Some(geometry), None),

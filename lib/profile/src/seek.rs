@@ -13,24 +13,22 @@ use crate::layout::Layout;
 use crate::probe::{Stop, quantile};
 use crate::spin::Spindle;
 
-const STEPS: u32 = 16;
+const STEPS: u32 = 32;
 /// Each figure is the median of so many places.
-const PLACES: u32 = 5;
+const PLACES: u32 = 3;
 /// Halvings of the first time seen, which leave a fifth of a percent.
 const HALVINGS: u32 = 9;
 const LEAST_SEEK: Duration = Duration::from_micros(1);
 
 pub(crate) fn geometry(spindle: &mut Spindle<'_, '_>, layout: &Layout) -> Result<Geometry, Stop> {
     let overhead = reach(spindle, layout, 0)?;
-    // The head's angle and the target's may both be off, and to be early costs less than to be late.
-    let margin = spindle.rotation.mul_f64(1.5 * layout.error);
     let stroke = layout.tracks() - 1;
     let mut seek = Vec::new();
     for step in 0..=STEPS {
         let along = f64::from(step) / f64::from(STEPS);
         (spindle.probe.progress)(Stage::Seeks, along);
         let tracks = ((along * along * stroke as f64) as u64).max(1).min(stroke);
-        let time = reach(spindle, layout, tracks)?.saturating_sub(overhead) + margin;
+        let time = reach(spindle, layout, tracks)?.saturating_sub(overhead);
         seek.push(time.max(*seek.last().unwrap_or(&LEAST_SEEK)));
     }
     Ok(Geometry {

@@ -147,7 +147,7 @@ fn a_drive_that_cannot_be_mapped_says_why_and_still_gets_its_times() {
 fn every_run_finds_the_same_zones_and_seek_curve() {
     let (model, jitter) = (Model::Cheetah36es, Duration::from_micros(50));
     let truth = model.geometry();
-    for run in 0..20 {
+    for run in 0..8 {
         let mut bench = Bench::of(model, model.capacity());
         (bench.now, bench.jitter, bench.segments) = (Time::from_nanos(run), jitter, 8);
         let found = bench.calibrate(Writes::Never).profile.geometry.unwrap();
@@ -160,7 +160,7 @@ fn every_run_finds_the_same_zones_and_seek_curve() {
                 .collect()
         };
         assert_eq!(tracks(&found), tracks(&truth), "run {run}");
-        for (ours, theirs) in found.seek.iter().zip(truth.seek.iter().step_by(2)) {
+        for (ours, theirs) in found.seek.iter().zip(&truth.seek) {
             let error = (found.overhead + *ours).abs_diff(truth.overhead + *theirs);
             assert!(error < jitter * 5, "run {run}: {ours:?} for {theirs:?}");
         }

@@ -1,4 +1,5 @@
 mod bench;
 mod drift;
 mod geometry;
+mod real_layouts;
 mod timings;
