@@ -57,6 +57,13 @@ pub use error::{Error, Result};
 pub use stat::{Cursor, Entry, Ino, Kind, Stat, Timestamp};
 pub use user::{Access, User};
 
+/// The parsers, for the fuzz targets.
+#[cfg(fuzzing)]
+pub mod parsers {
+    pub use crate::disk::*;
+    pub use crate::journal::records;
+}
+
 /// The largest block size that a file can have. The smallest is the volume's own.
 pub const MAX_BLOCK_SIZE: units::Bytes = units::Bytes::mib(4);
 

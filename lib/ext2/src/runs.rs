@@ -66,6 +66,17 @@ impl RunSet {
             .filter_map(move |(&start, &end)| run.intersection(Run { start, end }))
     }
 
+    /// The parts of `run` that are not in the set, in order.
+    pub fn gaps(&self, run: Run) -> impl Iterator<Item = Run> {
+        let mut start = run.start;
+        let parts = self.within(run).chain([Run::new(run.end, 0)]);
+        let gaps = parts.map(move |part| Run {
+            start: std::mem::replace(&mut start, part.end),
+            end: part.start,
+        });
+        gaps.filter(|gap| gap.len() > 0)
+    }
+
     pub fn overlaps(&self, run: Run) -> bool {
         self.within(run).next().is_some()
     }
@@ -120,6 +131,8 @@ mod tests {
             let run = Run::new(random.u64(..200), random.u64(1..30));
             let found = runs.within(run).flat_map(Run::blocks);
             assert!(found.eq(blocks.range(run.blocks()).copied()));
+            let absent = run.blocks().filter(|block| !blocks.contains(block));
+            assert!(runs.gaps(run).flat_map(Run::blocks).eq(absent));
             if random.bool() {
                 runs.insert(run);
                 blocks.extend(run.blocks());

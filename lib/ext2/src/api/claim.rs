@@ -42,6 +42,8 @@ struct Ledger {
     unattached: RunSet,
     /// Its share of the blocks that the volume has promised.
     promised: u64,
+    /// The indirect blocks that it was ever promised.
+    tables: u64,
 }
 
 impl File {
@@ -103,16 +105,16 @@ impl Claim {
         let survey = self.pinned.survey(new.clone())?;
         let holes = survey.0.iter().filter(|extent| extent.disk.is_none());
         let data: u64 = holes.map(|hole| geometry.blocks_for(hole.length)).sum();
-        // Counting first means that of two rivals for the last space, one gets it.
-        let tables = if data == 0 {
-            0
-        } else {
-            geometry.most_tables(new.end - new.start)
+
+        let tables = match data {
+            0 => 0,
+            _ => geometry.most_tables(new.end - old.start) - lock(&self.ledger).tables,
         };
         let mut addition = Ledger {
             promised: data + tables,
             ..Ledger::default()
         };
+        // Counting first means that of two rivals for the last space, one gets it.
         let class = file.change(|tx, inode| {
             let (class, needed) = (tx.class_of(&inode)?, addition.promised);
             ensure!(tx.room() >= needed, tx.no_space(class, needed, tx.room()));
@@ -138,6 +140,7 @@ impl Claim {
         let mut ledger = lock(&self.ledger);
         ledger.blocks.end = new.end;
         ledger.promised += addition.promised;
+        ledger.tables += tables;
         addition
             .unattached
             .iter()
@@ -236,8 +239,12 @@ impl Claim {
         inode.size = inode
             .size
             .max(written.end.min(tx.geometry.bytes(first + run.len())));
+        let unit = tx.class_of(&inode)?.unit();
         tx.put(&inode)?;
 
+        tx.state
+            .space
+            .forget_homes(inode.ino, first / unit * unit..first + run.len());
         let tables = room.saturating_sub(tx.room()).min(ledger.promised);
         ledger.promised -= tables;
         tx.state.space.promised -= tables;

@@ -258,11 +258,14 @@ impl Drop for Handle {
             return;
         };
         opened.count -= 1;
-        if opened.count == 0
-            && state
-                .open
-                .remove(&self.ino)
-                .is_some_and(|opened| opened.is_removed)
+        if opened.count > 0 {
+            return;
+        }
+        state.space.replace_growing(self.ino, None);
+        if state
+            .open
+            .remove(&self.ino)
+            .is_some_and(|opened| opened.is_removed)
         {
             self.engine.add_chore(&mut state, Chore::Reap(self.ino));
         }

@@ -124,7 +124,8 @@ impl Volume {
         Ok(volume)
     }
 
-    /// Writes everything and leaves the volume clean. Afterwards it is read-only.
+    /// Writes everything and leaves the volume clean, if no other call is still under way.
+    /// Afterwards it is read-only.
     pub fn unmount(&self) -> Result {
         let mut helpers = lock(&self.helpers);
         self.engine.dismiss_helpers();

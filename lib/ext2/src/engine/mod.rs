@@ -11,7 +11,7 @@ mod dirty;
 mod helpers;
 mod mount;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -59,7 +59,7 @@ pub struct State {
     pub space: Space,
     pub open: HashMap<Ino, Opened>,
     /// Files whose blocks are being freed, step by step. Nobody else changes their content.
-    pub trimming: HashSet<Ino>,
+    pub trimming: HashMap<Ino, Trimming>,
     /// Why nothing may be changed.
     pub read_only: Option<String>,
     chores: Chores,
@@ -71,6 +71,12 @@ pub struct Opened {
     pub count: usize,
     /// It has no name any more, and is deleted when it is closed.
     pub is_removed: bool,
+}
+
+pub enum Trimming {
+    UnderWay,
+    /// The file stays an orphan, and the next mount tries again.
+    Failed,
 }
 
 type Guard<'a> = MutexGuard<'a, State>;
@@ -202,7 +208,7 @@ impl Engine {
         };
         let mut state = self.state();
         if outcome.is_err() {
-            state.trimming.remove(&ino);
+            state.trimming.insert(ino, Trimming::Failed);
         }
         self.progress.notify_all();
         outcome

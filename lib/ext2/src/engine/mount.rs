@@ -188,18 +188,20 @@ impl Engine {
         }
         self.write_superblock(superblock)?;
         *lock(&self.journal) = journal;
-        match self.trim_orphans() {
-            Err(Error::Damaged(_)) => Ok(()),
-            outcome => outcome,
+        // One bad orphan is no reason to keep all other files from their owners.
+        if let Err(error) = self.trim_orphans() {
+            log::warn!("an interrupted deletion or truncation was not finished: {error}");
         }
+        Ok(())
     }
 
     /// Finishes the deletions and truncations that the list of orphans holds.
     fn trim_orphans(&self) -> Result {
+        let mut outcome = Ok(());
         for ino in self.inspect(|tx| tx.orphans())? {
-            self.trim(ino)?;
+            outcome = outcome.and(self.trim(ino));
         }
-        Ok(())
+        outcome
     }
 
     /// Leaves the volume clean. Files that were removed while open are deleted now.

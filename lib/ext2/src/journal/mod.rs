@@ -3,7 +3,7 @@
 //! A commit goes to the log and stays there until a checkpoint writes all logged blocks to their
 //! places and starts the log afresh. So the log that we write never wraps; Linux's does.
 
-mod records;
+pub mod records;
 mod replay;
 
 use std::collections::BTreeMap;

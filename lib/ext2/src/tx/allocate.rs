@@ -1,4 +1,4 @@
-//! Finding, taking and freeing blocks (Reuther 2006, 4.1 and 5.3.1).
+//! Placing, taking and freeing blocks (Reuther 2006, 4.1 and 5.3.1).
 //!
 //! A large block is a run of volume blocks, aligned to its size in the file and on the disk. Only
 //! the parts of it that hold data are marked in the bitmap, as e2fsck demands. The rest is safe all
@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use super::{Attempt, Pin, Stop, Tx};
+use super::{Attempt, Pin, Tx};
 use crate::device::Buf;
 use crate::disk::geometry::Zone;
 use crate::disk::{bitmap, group::Class, inode::Inode};
@@ -14,19 +14,8 @@ use crate::error::{damaged, ensure};
 use crate::runs::{Block, Run};
 use crate::{Error, Ino};
 
-/// The zones that a search tries, from the best to the last resort.
-#[derive(Clone, Copy)]
-enum Choice {
-    Own,
-    Unused,
-    /// These change to the larger size, which leaves the blocks that are there as safe as before.
-    NoLarger,
-    /// Here a block may land in the unwritten part of a larger one. It beats a full disk.
-    Any,
-}
-
 /// One group's block bitmap, addressed by blocks of the volume.
-struct Bitmap {
+pub(super) struct Bitmap {
     bits: Buf,
     first: Block,
 }
@@ -36,7 +25,7 @@ impl Bitmap {
         run.start - self.first..run.end - self.first
     }
 
-    fn find(&self, run: Run, used: bool) -> Option<Block> {
+    pub fn find(&self, run: Run, used: bool) -> Option<Block> {
         bitmap::find(&self.bits, self.range(run), used).map(|bit| self.first + bit)
     }
 
@@ -72,6 +61,15 @@ impl Tx<'_> {
         class: Class,
         hole: Range<u64>,
     ) -> Attempt<(Run, Class)> {
+        let (run, class) = self.choose(inode, class, hole)?;
+        let part = run.end % class.unit();
+        let unfinished = (part > 0).then(|| Run::new(run.end - part, class.unit()));
+
+        self.state.space.set_growing(inode.ino, unfinished);
+        Ok((run, class))
+    }
+
+    fn choose(&mut self, inode: &Inode, class: Class, hole: Range<u64>) -> Attempt<(Run, Class)> {
         let unit = class.unit();
         let wanted = (hole.end - hole.start).min(self.room());
         ensure!(wanted > 0, self.no_space(class, hole.end - hole.start, 0));
@@ -170,105 +168,8 @@ impl Tx<'_> {
         Ok(run)
     }
 
-    /// Finds whole units of `class` in a row, `wanted` blocks at most, from `goal` on.
-    fn search(&mut self, class: Class, goal: Block, wanted: u64) -> Attempt<Run> {
-        let goal = goal.min(self.geometry.blocks - 1);
-        for choice in [Choice::Own, Choice::Unused, Choice::NoLarger, Choice::Any] {
-            for zone in self.geometry.zones_from(self.geometry.zone_of(goal)) {
-                if self.is_candidate(zone, class, choice)
-                    && let Some(run) = self.search_zone(zone, class, goal, wanted)?
-                {
-                    self.state.space.set_cursor(class, run.end);
-                    return Ok(run);
-                }
-            }
-        }
-        Err(self.no_space(class, wanted, 0).into())
-    }
-
-    fn is_candidate(&self, zone: Zone, class: Class, choice: Choice) -> bool {
-        let space = &self.state.space;
-        let descriptor = space.descriptor(zone.group);
-        let free = u64::from(descriptor.free_blocks.get());
-        // On a large volume, reading the bitmap of every nearly full group would take minutes.
-        let is_promising = || {
-            free >= self.geometry.group(zone.group).len() / 8
-                || self.state.cache.has(descriptor.block_bitmap.get().into())
-        };
-        free >= class.unit()
-            && space.may_have(zone, class)
-            && match choice {
-                Choice::Own => space.class(zone) == Some(class) && is_promising(),
-                Choice::Unused => space.class(zone).is_none() && is_promising(),
-                Choice::NoLarger => space
-                    .class(zone)
-                    .is_none_or(|own| own.unit() <= class.unit()),
-                Choice::Any => true,
-            }
-    }
-
-    fn search_zone(
-        &mut self,
-        zone: Zone,
-        class: Class,
-        goal: Block,
-        wanted: u64,
-    ) -> Attempt<Option<Run>> {
-        let (blocks, unit) = (self.geometry.zone(zone), class.unit());
-        let found = match self.bitmap(zone.group) {
-            Ok(bitmap) => [goal.clamp(blocks.start, blocks.end), blocks.start]
-                .into_iter()
-                .find_map(|start| self.first_fit(&bitmap, Run { start, ..blocks }, unit, wanted)),
-            Err(Stop::Fail(Error::Damaged(what))) => {
-                self.damage = Some(what);
-                None
-            }
-            Err(stop) => return Err(stop),
-        };
-        if found.is_none() {
-            self.state.space.note_lack(zone, class);
-        }
-        Ok(found)
-    }
-
-    fn first_fit(&self, bitmap: &Bitmap, mut within: Run, unit: u64, wanted: u64) -> Option<Run> {
-        loop {
-            within.start = bitmap.find(within, false)?.next_multiple_of(unit);
-            if within.start + unit > within.end {
-                return None;
-            }
-            let free = self.free_prefix(bitmap, within.first(wanted));
-            if free.len() >= unit {
-                return Some(free.first(free.len() / unit * unit));
-            }
-            let held = self.state.space.first_held(Run {
-                start: free.end,
-                ..within
-            });
-            within.start = held
-                .filter(|held| held.start == free.end)
-                .map_or(free.end + 1, |held| held.end);
-        }
-    }
-
-    /// As much of the start of `run` as can be handed out.
-    fn free_prefix(&self, bitmap: &Bitmap, run: Run) -> Run {
-        let run = Run {
-            end: bitmap.find(run, true).unwrap_or(run.end),
-            ..run
-        };
-        Run {
-            end: self
-                .state
-                .space
-                .first_held(run)
-                .map_or(run.end, |held| held.start),
-            ..run
-        }
-    }
-
     /// A group's bitmap, if it agrees with all else that is known about the group.
-    fn bitmap(&mut self, group: usize) -> Attempt<Bitmap> {
+    pub(super) fn bitmap(&mut self, group: usize) -> Attempt<Bitmap> {
         let (descriptor, blocks) = (
             *self.state.space.descriptor(group),
             self.geometry.group(group),
@@ -290,7 +191,7 @@ impl Tx<'_> {
     }
 
     /// The blocks of `zone` that files have.
-    pub fn used_in(&mut self, zone: Zone) -> Attempt<u64> {
+    fn used_in(&mut self, zone: Zone) -> Attempt<u64> {
         let blocks = self.geometry.zone(zone);
         let fixed: u64 = self.fixed.within(blocks).map(Run::len).sum();
         Ok(self.bitmap(zone.group)?.count_used(blocks) - fixed)

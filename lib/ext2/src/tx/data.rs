@@ -10,7 +10,7 @@ use units::Bytes;
 use super::{Attempt, Stop, Tx};
 use crate::device::Buf;
 use crate::disk::inode::Inode;
-use crate::engine::Content;
+use crate::engine::{Content, Trimming};
 use crate::error::ensure;
 use crate::runs::{Block, Run};
 use crate::{Error, Ino, Result};
@@ -193,13 +193,16 @@ impl Tx<'_> {
         self.clear(&inode, inode.size..size)?;
         let shrinks = size < inode.size;
         inode.size = size;
+        if shrinks {
+            self.state.space.set_growing(inode.ino, None);
+        }
         let unfinished = shrinks && !self.trim(&mut inode)?;
         if unfinished && inode.links > 0 {
             self.add_orphan(&mut inode);
         }
         self.put(&inode)?;
         if unfinished {
-            self.state.trimming.insert(inode.ino);
+            self.state.trimming.insert(inode.ino, Trimming::UnderWay);
         }
         Ok(unfinished)
     }

@@ -1,5 +1,6 @@
 //! Reading, writing, allocating and freeing inodes.
 
+use std::io;
 use std::ops::Range;
 
 use units::Bytes;
@@ -8,6 +9,7 @@ use super::{Attempt, Stop, Tx};
 use crate::device::Buf;
 use crate::disk::inode::{self, Inode};
 use crate::disk::{bitmap, features};
+use crate::engine::Trimming;
 use crate::error::{damaged, ensure};
 use crate::runs::{Block, Run};
 use crate::{Error, Ino, Kind, Stat};
@@ -95,8 +97,12 @@ impl Tx<'_> {
 
     /// A file whose content is about to change.
     pub fn file_to_change(&mut self, ino: Ino) -> Attempt<Inode> {
-        if self.state.trimming.contains(&ino) {
-            return Err(Stop::Busy);
+        match self.state.trimming.get(&ino) {
+            Some(Trimming::UnderWay) => return Err(Stop::Busy),
+            Some(Trimming::Failed) => {
+                return Err(Error::Io(io::Error::other("the file was left half truncated")).into());
+            }
+            None => {}
         }
         let inode = self.regular_file(ino)?;
         inode.check_mutable()?;

@@ -13,6 +13,7 @@ mod inodes;
 mod map;
 mod names;
 mod orphans;
+mod search;
 mod space;
 
 use std::collections::BTreeMap;

@@ -55,11 +55,19 @@ impl Tx<'_> {
         let Some(found) = self.find(&directory, name)? else {
             return Ok((directory, None));
         };
-        ensure!(
-            dirent::is_dot(name) || ![directory.ino, Ino::ROOT].contains(&found.ino),
-            damaged!("{} holds itself or the root", directory.ino)
-        );
-        Ok((directory, Some((found, self.linked_inode(found.ino)?))))
+        let inode = self.linked_inode(found.ino)?;
+        // With this, nobody who walks down the tree can go in circles.
+        if inode.kind == Kind::Directory && !dirent::is_dot(name) {
+            ensure!(
+                inode.ino != Ino::ROOT && self.parent_entry(&inode)?.ino == directory.ino,
+                damaged!(
+                    "{} holds {}, which has another parent",
+                    directory.ino,
+                    inode.ino
+                )
+            );
+        }
+        Ok((directory, Some((found, inode))))
     }
 
     pub fn lookup(&mut self, place: Place, user: &User) -> Attempt<Inode> {
@@ -227,7 +235,7 @@ impl Tx<'_> {
             }
         }
         // A file that is being truncated is on the list already.
-        if inode.links == 0 && !self.state.trimming.contains(&inode.ino) {
+        if inode.links == 0 && !self.state.trimming.contains_key(&inode.ino) {
             self.add_orphan(&mut inode);
         }
         inode.changed = self.now;

@@ -7,6 +7,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
+use std::ops::Range;
 
 use zerocopy::IntoBytes;
 
@@ -39,6 +40,7 @@ enum Undo {
     Superblock(Box<Superblock>),
     Descriptor(usize, Descriptor),
     Cursor(Class, Block),
+    Growing(Ino, Option<Run>),
     Unclaim(Run, Option<Class>),
     Free,
 }
@@ -50,6 +52,10 @@ pub struct Space {
     zones: Vec<[ZoneState; ZONES_PER_GROUP]>,
     /// Where the last allocation of each class ended.
     cursors: [Block; Class::COUNT],
+    /// The larger block that each class is cutting up, for want of a zone of its own.
+    loans: [Option<Run>; Class::COUNT],
+    /// The large block that each open file has last written to, and is likely to fill.
+    growing: BTreeMap<Ino, Run>,
     claimed: RunSet,
     /// Where claims have begun large blocks of their files that have no part on the disk yet.
     homes: Vec<(Pin, u64, Block)>,
@@ -90,6 +96,8 @@ impl Space {
             descriptors,
             zones: vec![Default::default(); geometry.groups],
             cursors: [geometry.group(0).start; Class::COUNT],
+            loans: [None; Class::COUNT],
+            growing: BTreeMap::new(),
             claimed: RunSet::default(),
             homes: Vec::new(),
             limbo: RunSet::default(),
@@ -114,6 +122,10 @@ impl Space {
 
     pub fn cursor(&self, class: Class) -> Block {
         self.cursors[class.index()]
+    }
+
+    pub fn loan(&self, class: Class) -> Option<Run> {
+        self.loans[class.index()]
     }
 
     pub fn class(&self, zone: Zone) -> Option<Class> {
@@ -144,9 +156,14 @@ impl Space {
         parts.into_iter().flatten().min_by_key(|part| part.start)
     }
 
+    pub fn growing(&self) -> impl Iterator<Item = Run> {
+        self.growing.values().copied()
+    }
+
     pub fn may_have(&self, zone: Zone, class: Class) -> bool {
         let lacks = self.zones[zone.group][zone.slot].lacks;
-        lacks.is_none_or(|order| class.unit() < 1 << order)
+        u64::from(self.descriptors[zone.group].free_blocks.get()) >= class.unit()
+            && lacks.is_none_or(|order| class.unit() < 1 << order)
     }
 
     pub fn note_lack(&mut self, zone: Zone, class: Class) {
@@ -170,9 +187,18 @@ impl Space {
         &mut self.descriptors[group]
     }
 
-    pub fn set_cursor(&mut self, class: Class, block: Block) {
-        let old = mem::replace(&mut self.cursors[class.index()], block);
+    pub fn note_choice(&mut self, class: Class, run: Run) {
+        // A loan that was emptied meanwhile may just have gone to another class.
+        for (index, loan) in self.loans.iter_mut().enumerate() {
+            loan.take_if(|loan| index != class.index() && loan.intersection(run).is_some());
+        }
+        let old = mem::replace(&mut self.cursors[class.index()], run.end);
         self.undo.push(Undo::Cursor(class, old));
+    }
+
+    pub fn set_growing(&mut self, ino: Ino, block: Option<Run>) {
+        let old = self.replace_growing(ino, block);
+        self.undo.push(Undo::Growing(ino, old));
     }
 
     pub fn unclaim(&mut self, zone: Zone, run: Run, geometry: &Geometry) {
@@ -219,6 +245,7 @@ impl Space {
                         .for_each(|zone| zone.lacks = None);
                 }
                 Undo::Cursor(class, old) => self.cursors[class.index()] = old,
+                Undo::Growing(ino, old) => _ = self.replace_growing(ino, old),
                 Undo::Unclaim(run, class) => self.claim(geometry.zone_of(run.start), run, class),
                 Undo::Free => {
                     if let Some((_, run)) = self.uncommitted.pop() {
@@ -234,6 +261,22 @@ impl Space {
 impl Space {
     pub fn reset_superblock(&mut self, superblock: Superblock) {
         self.superblock = superblock;
+    }
+
+    pub fn set_loan(&mut self, class: Class, loan: Option<Run>) {
+        self.loans[class.index()] = loan;
+    }
+
+    pub fn replace_growing(&mut self, ino: Ino, block: Option<Run>) -> Option<Run> {
+        let old = self.growing.remove(&ino);
+        self.growing.extend(block.map(|block| (ino, block)));
+        old
+    }
+
+    fn search_again(&mut self, run: Run, geometry: &Geometry) {
+        for (zone, _) in geometry.split(run) {
+            self.zones[zone.group][zone.slot].lacks = None;
+        }
     }
 
     pub fn mark_damaged(&mut self) {
@@ -295,6 +338,12 @@ impl Space {
         self.homes.push((pin, first, home));
     }
 
+    /// Once a large block has a part in its file, that part tells where it lies.
+    pub fn forget_homes(&mut self, ino: Ino, blocks: Range<u64>) {
+        self.homes
+            .retain(|(pin, first, _)| pin.ino != ino || !blocks.contains(first));
+    }
+
     pub fn home(&self, ino: Ino, first: u64) -> Option<Block> {
         let mut homes = self.homes.iter();
         homes.find_map(|&(pin, at, home)| (pin.ino == ino && at == first).then_some(home))
@@ -307,9 +356,7 @@ impl Space {
                 continue;
             }
             self.limbo.remove(run);
-            for (zone, _) in geometry.split(run) {
-                self.zones[zone.group][zone.slot].lacks = None;
-            }
+            self.search_again(run, geometry);
         }
     }
 

@@ -1,6 +1,7 @@
 //! What the tests share: volumes, their judges, and short ways to use them.
 
 pub mod disk;
+pub mod exercise;
 pub mod model;
 pub mod workload;
 
@@ -37,6 +38,8 @@ pub fn tool(program: &str, arguments: &[&str], image: &Path) -> (i32, String) {
     let path = std::env::var("PATH").unwrap_or_default() + ":/usr/sbin:/sbin";
     let output = Command::new(program)
         .env("PATH", path)
+        .env("TZ", "GMT0")
+        .env("LC_ALL", "C")
         .args(arguments)
         .arg(image)
         .output();
@@ -162,4 +165,45 @@ pub fn find(volume: &Volume, path: &str) -> Ino {
 
 pub fn open(volume: &Volume, path: &str) -> File {
     volume.open(find(volume, path), Access::READ, ROOT).unwrap()
+}
+
+/// What debugfs says to `request`.
+pub fn debugfs(image: &Image, request: &str) -> String {
+    tool("debugfs", &["-R", request], image.save().path()).1
+}
+
+/// The image after debugfs has followed `script`, which has a request on each line.
+pub fn edited(image: &Image, script: &str) -> Image {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, script).unwrap();
+    changed_by(
+        "debugfs",
+        &["-w", "-f", file.path().to_str().unwrap()],
+        image,
+    )
+}
+
+pub fn make(volume: &Volume, directory: Ino, name: &str, new: ext2::New) -> Ino {
+    volume
+        .create(directory, name.as_bytes(), new, 0o755, ROOT)
+        .unwrap()
+        .ino
+}
+
+/// Appends until the volume is full.
+pub fn fill(file: &File) {
+    let error = std::iter::repeat_with(|| file.append(&[0xAA; 1 << 18])).find_map(Result::err);
+    assert_eq!(error.unwrap().errno(), model::NO_SPACE);
+}
+
+/// Each large block of a file without holes is one aligned run on the disk.
+#[track_caller]
+pub fn assert_contiguous(file: &File) {
+    let (size, extents) = (file.stat().unwrap().block_size, file.extents(..).unwrap());
+    for extent in extents.as_slice() {
+        let is_aligned =
+            extent.offset.is_multiple_of(size) && extent.disk.unwrap().is_multiple_of(size);
+        assert!(is_aligned, "blocks of {size}: {extent:?}");
+    }
+    assert!(extents.largest_request() >= size);
 }
