@@ -21,6 +21,7 @@ const KINDS_REMEMBERED: usize = 256;
 pub struct Disk {
     source: Source,
     overhead: Duration,
+    least_worst_case: Duration,
     best_effort_limit: Bytes,
     longest_flush: Duration,
     pub(crate) class_width: Option<Duration>,
@@ -89,6 +90,7 @@ impl Disk {
         Self {
             source,
             overhead: Duration::ZERO,
+            least_worst_case: Duration::ZERO,
             best_effort_limit: Self::USUAL_REQUEST,
             longest_flush: Duration::ZERO,
             class_width: None,
@@ -100,6 +102,15 @@ impl Disk {
     pub fn with_overhead(self, overhead: Duration) -> Self {
         Self {
             overhead,
+            known: Arc::default(),
+            ..self
+        }
+    }
+
+    /// Raises every worst case that is shorter to `time`.
+    pub fn with_worst_case(self, time: Duration) -> Self {
+        Self {
+            least_worst_case: time,
             known: Arc::default(),
             ..self
         }
@@ -168,7 +179,7 @@ impl Disk {
             known.clear();
         }
         let find = || {
-            Arc::new(match &self.source {
+            let times = match &self.source {
                 Source::Uniform(times) => times.stretched(1.0, self.overhead),
                 Source::Measured(measured) => {
                     let (size, times) = nearest(measured, kind);
@@ -176,7 +187,8 @@ impl Disk {
                     times.stretched(factor.max(1.0), self.overhead)
                 }
                 Source::Model(model) => time_model(*model, kind).stretched(1.0, self.overhead),
-            })
+            };
+            Arc::new(times.with_worst_case(self.least_worst_case))
         };
         known.entry(kind).or_insert_with(find).clone()
     }

@@ -78,6 +78,17 @@ impl ServiceTimes {
         self.deviation
     }
 
+    /// The distinct times, shortest first, and how likely each is.
+    pub fn chances(&self) -> impl Iterator<Item = (Duration, f64)> {
+        let points = self.points.iter();
+        points.map(|&(time, chance)| (Duration::from_secs_f64(time), chance))
+    }
+
+    pub(crate) fn with_worst_case(mut self, at_least: Duration) -> Self {
+        self.worst_case = self.worst_case.max(at_least.min(LONGEST));
+        self
+    }
+
     /// Every time multiplied by `factor`, and then lengthened by `extra`.
     pub(crate) fn stretched(&self, factor: f64, extra: Duration) -> Self {
         let stretch = |time: f64| (time * factor + extra.as_secs_f64()).min(LONGEST.as_secs_f64());

@@ -1,0 +1,193 @@
+//! The loop that plays the clients and the disk.
+
+use std::{collections::HashMap, time::Duration};
+
+use config::workload::BestEffort;
+use das::{ClientId, Outcome, Request, Scheduler, Settings, Step, StreamError, StreamId};
+use disk_model::Estimator;
+use qas::Admitted;
+use units::{Bandwidth, Bytes, Time};
+
+use crate::file::File;
+use crate::results::Waits;
+use crate::{Hardware, Results, Turn, User};
+
+/// Time has to pass, even where a sample says that a request took none.
+const SHORTEST_REQUEST: Duration = Duration::from_micros(1);
+
+/// Streams that all start at once and always have their requests ready, beside greedy loads.
+#[derive(Clone, Debug)]
+pub struct Simulation {
+    pub hardware: Hardware,
+    /// What the scheduler believes of the geometry.
+    pub estimator: Option<Estimator>,
+    pub settings: Settings,
+    pub streams: Vec<Admitted>,
+    /// Each is a client of its own.
+    pub loads: Vec<BestEffort>,
+    pub best_effort_worst_case: Duration,
+    /// From one file's start to the next, with the first at the disk's start. By default the files
+    /// are spread evenly over the disk.
+    pub spacing: Option<Bytes>,
+    pub duration: Duration,
+    pub seed: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Token {
+    user: User,
+    submitted: Time,
+}
+
+impl Simulation {
+    /// A minute of `streams`, which were admitted on `disk`, under the default settings.
+    pub fn new(hardware: Hardware, disk: &qas::Disk, streams: Vec<Admitted>) -> Self {
+        Self {
+            estimator: hardware.estimator(),
+            hardware,
+            settings: Settings::default(),
+            streams,
+            loads: Vec::new(),
+            best_effort_worst_case: disk.best_effort_worst_case(),
+            spacing: None,
+            duration: Duration::from_secs(60),
+            seed: 1,
+        }
+    }
+
+    /// Fails if the streams' periods are not harmonic, which those of one plan are.
+    pub fn run(&self) -> Result<Results, StreamError> {
+        self.watch(|_| ())
+    }
+
+    /// As [`Self::run`], and shows `observe` each request.
+    pub fn watch(&self, mut observe: impl FnMut(Turn)) -> Result<Results, StreamError> {
+        let mut clients = Clients::new(self)?;
+        let mut serve = self.hardware.switch_on(self.seed);
+        let (mut now, end) = (Time::ZERO, Time::ZERO + self.duration);
+        let (mut moved, mut moved_by_loads, mut waits) = (Bytes::ZERO, Bytes::ZERO, Waits::new());
+        loop {
+            match clients.scheduler.next(now) {
+                Step::Period { stream, requests, .. } => clients.fill_period(stream, requests, now),
+                Step::Drop(..) => {}
+                Step::Run(_) | Step::Idle { .. } if now >= end => break,
+                Step::Idle { until } => now = until.min(end),
+                Step::Run(request) => {
+                    let Token { user, submitted } = request.token;
+                    let took = serve(now, &request).max(SHORTEST_REQUEST);
+                    observe(Turn { start: now, took, user });
+                    now += took;
+                    let completion = clients.scheduler.complete(now);
+                    if completion.is_some_and(|it| it.outcome == Outcome::InTime) {
+                        moved += request.size;
+                    }
+                    if let User::BestEffort(load) = user {
+                        moved_by_loads += request.size;
+                        waits.record(now - submitted);
+                        clients.replace(load, submitted, now);
+                    }
+                }
+            }
+        }
+        for &submitted in clients.waiting.iter().filter(|&&submitted| submitted < now) {
+            waits.record(now - submitted);
+        }
+        let accounts = clients.ids.iter().map(|&id| clients.scheduler.account(id));
+        Ok(Results {
+            streams: accounts.collect::<Result<_, _>>()?,
+            bandwidth: Bandwidth::of(moved, now - Time::ZERO),
+            best_effort: waits.summary(Bandwidth::of(moved_by_loads, now - Time::ZERO)),
+            overruns: clients.scheduler.overruns(),
+        })
+    }
+}
+
+struct Clients<'a> {
+    simulation: &'a Simulation,
+    scheduler: Scheduler<Token>,
+    ids: Vec<StreamId>,
+    indices: HashMap<StreamId, usize>,
+    /// The streams', and then the loads'.
+    files: Vec<File>,
+    /// When each waiting best-effort request was submitted, the earliest first.
+    waiting: Vec<Time>,
+}
+
+impl<'a> Clients<'a> {
+    fn new(simulation: &'a Simulation) -> Result<Self, StreamError> {
+        let Simulation { streams, loads, .. } = simulation;
+        let settings = Settings {
+            queue_limit: loads.iter().map(|load| load.queue_depth as usize).sum(),
+            ..simulation.settings
+        };
+        let estimator = simulation.estimator.clone();
+        let mut scheduler = Scheduler::new(settings, simulation.best_effort_worst_case, estimator);
+        let ids = streams.iter().map(|stream| scheduler.add(stream.terms));
+        let ids = ids.collect::<Result<Vec<_>, _>>()?;
+        scheduler.start(Time::ZERO, &ids)?;
+
+        let mut clients = Self {
+            simulation,
+            scheduler,
+            indices: ids.iter().copied().zip(0..).collect(),
+            ids,
+            files: files(simulation),
+            waiting: Vec::new(),
+        };
+        for (index, load) in loads.iter().enumerate() {
+            (0..load.queue_depth).for_each(|_| clients.submit(index, Time::ZERO));
+        }
+        Ok(clients)
+    }
+
+    fn fill_period(&mut self, id: StreamId, requests: u32, now: Time) {
+        let index = self.indices[&id];
+        let stream = &self.simulation.streams[index];
+        for _ in 0..requests {
+            let request = Request {
+                token: Token { user: User::Stream(index), submitted: now },
+                position: self.files[index].advance(),
+                size: stream.terms.request_size,
+                direction: stream.direction,
+            };
+            let queued = self.scheduler.submit_to_stream(id, request);
+            queued.expect("the scheduler has asked for it");
+        }
+    }
+
+    /// Follows a best-effort request that is done with a new one.
+    fn replace(&mut self, index: usize, submitted: Time, now: Time) {
+        if let Ok(place) = self.waiting.binary_search(&submitted) {
+            self.waiting.remove(place);
+        }
+        self.submit(index, now);
+    }
+
+    fn submit(&mut self, index: usize, now: Time) {
+        let load = &self.simulation.loads[index];
+        let request = Request {
+            token: Token { user: User::BestEffort(index), submitted: now },
+            position: self.files[self.ids.len() + index].advance(),
+            size: load.request_size,
+            direction: load.direction,
+        };
+        let queued = self.scheduler.submit(now, ClientId(index as u64), request);
+        queued.expect("the queue was sized for the loads");
+        self.waiting.push(now);
+    }
+}
+
+fn files(simulation: &Simulation) -> Vec<File> {
+    let Simulation { streams, loads, .. } = simulation;
+    let capacity = simulation.hardware.capacity();
+    let even = Bytes(capacity.0 / (streams.len() + loads.len()).max(1) as u64);
+    let start = |number: u64| match simulation.spacing {
+        Some(spacing) => spacing * number,
+        None => even * number + Bytes(even.0 / 2),
+    };
+    let streams = streams.iter().map(|stream| (stream.layout, stream.terms.request_size));
+    let loads = loads.iter().map(|load| (load.layout, load.request_size));
+    let mut seeds = fastrand::Rng::with_seed(simulation.seed);
+    let file = |(number, (layout, block))| File::new(layout, capacity, block, start(number), seeds.u64(..));
+    (0..).zip(streams.chain(loads)).map(file).collect()
+}
