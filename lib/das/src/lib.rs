@@ -52,6 +52,8 @@ mod settings;
 mod slack;
 mod stream;
 mod subset;
+#[cfg(test)]
+mod tests;
 mod timetable;
 mod work;
 

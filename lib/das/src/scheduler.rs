@@ -412,6 +412,22 @@ impl<T> Scheduler<T> {
     }
 }
 
+#[cfg(test)]
+impl<T> Scheduler<T> {
+    /// Stands in for any policy at all: of the subset, the request with the highest `liking` is next.
+    pub(crate) fn favour(&mut self, now: Time, mut liking: impl FnMut(Time) -> u64) {
+        self.subset.form(&self.timetable, now);
+        let picker = self.picker(now);
+        let subset = self
+            .queue
+            .entries
+            .iter()
+            .filter(|entry| picker.allows(entry));
+        let favourite = subset.max_by_key(|entry| liking(self.queue.details(entry).deadline));
+        self.prepared = favourite.copied();
+    }
+}
+
 fn reject<T>(request: Request<T>, reason: Rejection) -> Result<(), Rejected<T>> {
     Err(Rejected { request, reason })
 }

@@ -22,6 +22,8 @@ pub(crate) struct Outlook {
     /// Queued work of hard streams, and requests with a deadline.
     pub hard: Work,
     pub total: Work,
+    /// Whether any of it could be started now.
+    pub is_queued: bool,
 }
 
 impl Timetable {
@@ -52,27 +54,46 @@ impl Timetable {
         self.lone_worst_case * self.deadlines.partition_point(|&other| other <= due) as u32
     }
 
-    /// What is needed by `due` for the hard work, the deadlines up to `deadlines`, and the soft work
-    /// of at least this `standing`.
-    pub fn outlook(&self, due: Time, standing: Standing, deadlines: Time) -> Outlook {
+    /// What is needed by `due`: hard work, the requests with `deadlines` up to then, and the soft work
+    /// of at least this `standing` and at most this `period`.
+    pub fn outlook(
+        &self,
+        due: Time,
+        deadlines: Time,
+        standing: Standing,
+        period: Duration,
+    ) -> Outlook {
         let mut hard = Work::new(self.deadline_work(deadlines), Duration::ZERO);
-        let mut rest = Work::default();
+        let (mut soft, mut to_come) = (Work::default(), Work::default());
         for level in self.running_levels() {
-            if level.end <= due {
-                let periods = nanos(due - level.end) / nanos(level.period);
-                let future = level.future.hard + level.future.soft(standing);
-                hard = hard + level.present().hard;
-                rest = rest + level.present().soft(standing) + future * periods;
-            } else {
+            if level.end > due {
                 hard = hard + level.behind_pace(due);
+                continue;
+            }
+            let periods = nanos(due - level.end) / nanos(level.period);
+            hard = hard + level.present().hard;
+            to_come = to_come + level.future.hard * periods;
+            if level.period <= period {
+                soft = soft + level.present().soft(standing);
+                to_come = to_come + level.future.soft(standing) * periods;
             }
         }
-        let total = hard + rest;
-        Outlook { hard, total }
+        Outlook {
+            hard,
+            total: hard + soft + to_come,
+            is_queued: (hard + soft).is_some(),
+        }
     }
 
+    /// Whether all hard work is sure to be in time, if the disk is taken until `free`.
     pub fn keeps_hard_promises(&self, free: Time) -> bool {
-        self.first_at_risk(free, |_| Duration::ZERO).is_none()
+        // The request under way may be of a stream that has left, and longer than admission allows for.
+        let survives_it = |level: &Level| {
+            let due = level.boundary_from(free);
+            level.future.worst_case.is_zero() || free + self.worst_case_until(due) <= due
+        };
+        let mut delayed = self.levels.iter().filter(|level| level.end < free);
+        delayed.all(survives_it) && self.first_at_risk(free, |_| Duration::ZERO).is_none()
     }
 
     /// Whether the soft streams whose periods end after `after` have the time that they are owed.
@@ -82,7 +103,7 @@ impl Timetable {
         let levels = self.running_levels().filter(|level| level.end > after);
         levels.filter(soft).all(|level| {
             let due = level.end.max(by);
-            let outlook = self.outlook(due, Standing::Behind, Time::NEVER);
+            let outlook = self.outlook(due, Time::NEVER, Standing::Behind, Duration::MAX);
             outlook.total.fits(due - free)
         })
     }

@@ -76,11 +76,9 @@ impl Subset {
     }
 
     fn keep_promises(&mut self, timetable: &Timetable, now: Time) {
-        let blocking = timetable.blocking;
-        let with_headroom =
-            |period: Duration| blocking + timetable.settings.headroom.min(period / 4);
-
-        if let Some(due) = timetable.first_at_risk(now, with_headroom) {
+        let margin =
+            |period: Duration| timetable.blocking + timetable.settings.headroom.min(period / 4);
+        if let Some(due) = timetable.first_at_risk(now, margin) {
             for (gate, level) in self.gates.iter_mut().zip(&timetable.levels) {
                 gate.hard = level.end <= due;
             }
@@ -88,33 +86,43 @@ impl Subset {
             return;
         }
 
-        let levels = || timetable.levels.iter().enumerate();
-        for (number, level) in levels().filter(|(_, level)| level.has_soft_streams()) {
-            let outlook = timetable.outlook(level.end, Standing::Entitled, level.end);
-            let time = level.end - (now + blocking);
-            let is_waiting = level.claims.entitled.is_some() || outlook.hard.is_some();
-            if is_waiting && !outlook.total.fits(time) {
-                self.close_below(timetable, number, Standing::Entitled);
+        let levels = timetable.levels.iter().enumerate();
+        let levels = levels.filter(|(_, level)| level.has_soft_streams());
+        for (number, level) in levels.clone() {
+            let outlook = timetable.outlook(level.end, level.end, Standing::Entitled, level.period);
+            let time = level.end - (now + timetable.blocking);
+            if outlook.is_queued && !outlook.total.fits(time) {
+                self.close_below(timetable, number, Standing::Entitled, level.end);
                 self.gates[number].ranks = ranks_that_fit(timetable, level, outlook, time);
-                self.deadlines = level.end;
                 return;
             }
         }
-        for (number, level) in levels().filter(|(_, level)| level.has_soft_streams()) {
-            let outlook = timetable.outlook(level.end, Standing::Behind, Time::NEVER);
-            let time = level.end - (now + with_headroom(level.period));
-            let is_waiting = level.claims.owed.is_some() || outlook.hard.is_some();
-            if is_waiting && !(outlook.total * CAUTION).fits(time) {
-                self.close_below(timetable, number, Standing::Behind);
-                self.deadlines = Time::NEVER;
-                return;
+        // Later deadlines come after debts and before best effort, since they were accepted on the
+        // slack of this period too.
+        let later_deadlines = timetable.deadlines.last().copied();
+        for latest in [Time::ZERO].into_iter().chain(later_deadlines) {
+            for (number, level) in levels.clone() {
+                let deadlines = level.end.max(latest);
+                let outlook =
+                    timetable.outlook(level.end, deadlines, Standing::Behind, level.period);
+                let time = level.end - (now + margin(level.period));
+                if outlook.is_queued && !(outlook.total * CAUTION).fits(time) {
+                    return self.close_below(timetable, number, Standing::Behind, deadlines);
+                }
             }
         }
         self.open(timetable.settings.surplus);
     }
 
     /// Leaves in only what level `number` is waiting for.
-    fn close_below(&mut self, timetable: &Timetable, number: usize, standing: Standing) {
+    fn close_below(
+        &mut self,
+        timetable: &Timetable,
+        number: usize,
+        standing: Standing,
+        deadlines: Time,
+    ) {
+        self.deadlines = deadlines;
         let end = timetable.levels[number].end;
         self.gates[..=number].fill(Gate::down_to(standing));
         for (gate, level) in self.gates.iter_mut().zip(&timetable.levels) {

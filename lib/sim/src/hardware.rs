@@ -48,13 +48,18 @@ impl Hardware {
             }
             Self::Drawn(disk) => {
                 let (mut random, mut tables) = (fastrand::Rng::with_seed(seed), HashMap::new());
-                Box::new(move |_, &Request { size, direction, .. }| {
-                    let table = tables.entry((size, direction));
-                    let table = table.or_insert_with(|| cumulative(disk, size, direction));
-                    let draw = random.f64();
-                    let index = table.partition_point(|&(_, below)| below <= draw);
-                    table[index.min(table.len() - 1)].0
-                })
+                Box::new(
+                    move |_,
+                          &Request {
+                              size, direction, ..
+                          }| {
+                        let table = tables.entry((size, direction));
+                        let table = table.or_insert_with(|| cumulative(disk, size, direction));
+                        let draw = random.f64();
+                        let index = table.partition_point(|&(_, below)| below <= draw);
+                        table[index.min(table.len() - 1)].0
+                    },
+                )
             }
         }
     }
@@ -66,5 +71,8 @@ fn cumulative(disk: &qas::Disk, size: Bytes, direction: Direction) -> Vec<(Durat
         sum += chance;
         (time, sum)
     };
-    disk.service_times(size, direction).chances().map(accumulate).collect()
+    disk.service_times(size, direction)
+        .chances()
+        .map(accumulate)
+        .collect()
 }

@@ -61,7 +61,8 @@ impl Waits {
     }
 
     pub fn summary(&self, bandwidth: Bandwidth) -> BestEffortResults {
-        let at = |share| Duration::from_nanos(self.nanos.value_at_quantile(share)).min(self.longest);
+        let at =
+            |share| Duration::from_nanos(self.nanos.value_at_quantile(share)).min(self.longest);
         BestEffortResults {
             bandwidth,
             median: at(0.5),

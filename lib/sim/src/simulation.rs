@@ -68,14 +68,20 @@ impl Simulation {
         let (mut moved, mut moved_by_loads, mut waits) = (Bytes::ZERO, Bytes::ZERO, Waits::new());
         loop {
             match clients.scheduler.next(now) {
-                Step::Period { stream, requests, .. } => clients.fill_period(stream, requests, now),
+                Step::Period {
+                    stream, requests, ..
+                } => clients.fill_period(stream, requests, now),
                 Step::Drop(..) => {}
                 Step::Run(_) | Step::Idle { .. } if now >= end => break,
                 Step::Idle { until } => now = until.min(end),
                 Step::Run(request) => {
                     let Token { user, submitted } = request.token;
                     let took = serve(now, &request).max(SHORTEST_REQUEST);
-                    observe(Turn { start: now, took, user });
+                    observe(Turn {
+                        start: now,
+                        took,
+                        user,
+                    });
                     now += took;
                     let completion = clients.scheduler.complete(now);
                     if completion.is_some_and(|it| it.outcome == Outcome::InTime) {
@@ -145,7 +151,10 @@ impl<'a> Clients<'a> {
         let stream = &self.simulation.streams[index];
         for _ in 0..requests {
             let request = Request {
-                token: Token { user: User::Stream(index), submitted: now },
+                token: Token {
+                    user: User::Stream(index),
+                    submitted: now,
+                },
                 position: self.files[index].advance(),
                 size: stream.terms.request_size,
                 direction: stream.direction,
@@ -166,7 +175,10 @@ impl<'a> Clients<'a> {
     fn submit(&mut self, index: usize, now: Time) {
         let load = &self.simulation.loads[index];
         let request = Request {
-            token: Token { user: User::BestEffort(index), submitted: now },
+            token: Token {
+                user: User::BestEffort(index),
+                submitted: now,
+            },
             position: self.files[self.ids.len() + index].advance(),
             size: load.request_size,
             direction: load.direction,
@@ -185,9 +197,13 @@ fn files(simulation: &Simulation) -> Vec<File> {
         Some(spacing) => spacing * number,
         None => even * number + Bytes(even.0 / 2),
     };
-    let streams = streams.iter().map(|stream| (stream.layout, stream.terms.request_size));
+    let streams = streams
+        .iter()
+        .map(|stream| (stream.layout, stream.terms.request_size));
     let loads = loads.iter().map(|load| (load.layout, load.request_size));
     let mut seeds = fastrand::Rng::with_seed(simulation.seed);
-    let file = |(number, (layout, block))| File::new(layout, capacity, block, start(number), seeds.u64(..));
+    let file = |(number, (layout, block))| {
+        File::new(layout, capacity, block, start(number), seeds.u64(..))
+    };
     (0..).zip(streams.chain(loads)).map(file).collect()
 }

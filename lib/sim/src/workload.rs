@@ -12,7 +12,9 @@ pub fn disk(workload: &Workload) -> Result<Disk, NoServiceTimes> {
     let mut disk = match &workload.disk.times {
         Times::Model(model) => Disk::of_model(*model),
         Times::Profile(profile) => profile.disk(),
-        Times::Samples(times) => Disk::uniform(ServiceTimes::new(times.iter().copied(), worst_case)?),
+        Times::Samples(times) => {
+            Disk::uniform(ServiceTimes::new(times.iter().copied(), worst_case)?)
+        }
     };
     if let Some(width) = workload.disk.class_width {
         disk = disk.with_class_width(width);
@@ -30,7 +32,10 @@ pub fn demands(workload: &Workload) -> Vec<Demand> {
             Rate::Bandwidth(bandwidth) => qas::Rate::Bandwidth(bandwidth),
             Rate::Requests(count) => qas::Rate::Requests(count),
         },
-        request_size: stream.request_size.map(RequestSize::Exactly).unwrap_or_default(),
+        request_size: stream
+            .request_size
+            .map(RequestSize::Exactly)
+            .unwrap_or_default(),
         period: stream.period,
         quality: stream.quality,
         direction: stream.direction,

@@ -104,7 +104,11 @@ impl Planned {
                 "{refusal}. It is stream {} of {}{}.",
                 refusal.index + 1,
                 demands.len(),
-                if refusal.index > 0 { ", and those before it fit" } else { "" },
+                if refusal.index > 0 {
+                    ", and those before it fit"
+                } else {
+                    ""
+                },
             ))),
         }
     }

@@ -118,7 +118,15 @@ fn results_json(mut answer: Value, simulation: &Simulation, results: &Results) -
 }
 
 fn print_results(simulation: &Simulation, results: &Results) {
-    let mut table = Table::new(&["stream", "bandwidth", "due", "done", "promised", "achieved", ""]);
+    let mut table = Table::new(&[
+        "stream",
+        "bandwidth",
+        "due",
+        "done",
+        "promised",
+        "achieved",
+        "",
+    ]);
     for (stream, account) in simulation.streams.iter().zip(&results.streams) {
         let (promised, achieved) = (stream.terms.quality, account.achieved_quality());
         let verdict = match account.due {
