@@ -179,31 +179,40 @@ impl<T> Scheduler<T> {
         Ok(())
     }
 
-    /// Queues a request, no larger than [`qas::Disk::best_effort_limit`], only if it is sure to be
-    /// done by `deadline` at no cost to any promise (Reuther 2006, 3.3.1).
+    /// Queues all of `requests` if they are sure to be done by `deadline` at no cost to any promise,
+    /// and otherwise none (Reuther 2006, 3.3.1). None is larger than [`qas::Disk::best_effort_limit`].
     ///
-    /// `share` is a started hard stream that is kept for this: its periods are left empty. In each of
-    /// them, as many requests as its terms say are accepted for certain, if their deadlines are two
+    /// `share` is a started [`qas::Demand::share`], whose own periods are left empty. In each of them,
+    /// as many requests as it was admitted for are accepted for certain, if their deadline is two
     /// periods away.
-    pub fn submit_by(
+    pub fn submit_all_by(
         &mut self,
         now: Time,
         deadline: Time,
         share: Option<StreamId>,
-        request: Request<T>,
-    ) -> Result<(), Rejected<T>> {
+        requests: impl ExactSizeIterator<Item = Request<T>>,
+    ) -> Result<(), Rejection> {
         if self.timetable.settings.kind != Kind::Drops {
-            return reject(request, Rejection::NoGuarantees);
+            return Err(Rejection::NoGuarantees);
         }
-        let free = self.free_from(now);
-        let (tested, reason) = match self.timetable.deadlines.len() {
-            ..MOST_DEADLINES => (self.timetable.accept(free, deadline), Rejection::Deadline),
-            _ => (None, Rejection::QueueFull),
-        };
+        let (free, count) = (self.free_from(now), requests.len());
         let share = share.filter(|&share| self.timetable.find(share).is_ok());
-        match tested.or_else(|| self.timetable.borrow(share?.index, self.now, deadline)) {
-            Some(deadline) => self.enqueue(request, Source::Deadline, deadline),
-            None => return reject(request, reason),
+        let tested = match count.saturating_add(self.timetable.deadlines.len()) {
+            ..=MOST_DEADLINES => self
+                .timetable
+                .accept(free, deadline, count)
+                .ok_or(Rejection::Deadline),
+            _ => Err(Rejection::QueueFull),
+        };
+        let deadline = tested.or_else(|reason| {
+            let borrow = |share: StreamId| {
+                self.timetable
+                    .borrow(share.index, self.now, deadline, count)
+            };
+            share.and_then(borrow).ok_or(reason)
+        })?;
+        for request in requests {
+            self.enqueue(request, Source::Deadline, deadline);
         }
         Ok(())
     }

@@ -108,34 +108,39 @@ impl Timetable {
         })
     }
 
-    /// The acceptance test. It books the request, and returns the deadline that it will be held to.
-    pub fn accept(&mut self, free: Time, deadline: Time) -> Option<Time> {
+    /// The acceptance test. It books `count` requests, and returns the deadline that they are held to.
+    pub fn accept(&mut self, free: Time, deadline: Time, count: usize) -> Option<Time> {
         let furthest = self.deferrals().fold(free + FURTHEST_DEADLINE, Time::min);
         let deadline = deadline.min(furthest);
-        self.book(deadline);
+        self.book(deadline, count);
         if self.keeps_hard_promises(free) && self.keeps_soft_promises(free, Time::ZERO, deadline) {
             return Some(deadline);
         }
-        self.unbook(deadline);
+        (0..count).for_each(|_| self.unbook(deadline));
         None
     }
 
-    /// Books a request as one of the hard stream `share`'s next period (Reuther 2006, 3.1.2).
-    pub fn borrow(&mut self, share: u32, now: Time, deadline: Time) -> Option<Time> {
+    /// Books `count` requests on the time of the hard stream `share`'s next period (Reuther 2006, 3.1.2).
+    pub fn borrow(&mut self, share: u32, now: Time, deadline: Time, count: usize) -> Option<Time> {
         let stream = self.stream(share);
         let level = &self.levels[stream.level];
-        let due = level.end + level.period;
-        if !stream.is_hard() || stream.lent >= stream.granted || level.end < now || due > deadline {
+        let due = level.boundary_from(now) + level.period;
+        let lent = stream.lent_of(due) + self.lone_worst_case * u32::try_from(count).ok()?;
+        if !stream.is_hard() || lent > stream.terms.worst_case * stream.granted || due > deadline {
             return None;
         }
-        self.update(share, |stream| stream.lent += 1);
-        self.book(due);
+        self.update(share, |stream| {
+            (stream.lent, stream.lent_until) = (lent, due)
+        });
+        self.book(due, count);
         Some(due)
     }
 
-    fn book(&mut self, deadline: Time) {
+    fn book(&mut self, deadline: Time, count: usize) {
         let place = self.deadlines.partition_point(|&other| other <= deadline);
-        self.deadlines.insert(place, deadline);
+        self.deadlines
+            .resize(self.deadlines.len() + count, deadline);
+        self.deadlines[place..].rotate_right(count);
     }
 
     pub fn unbook(&mut self, deadline: Time) {

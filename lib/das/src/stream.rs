@@ -49,8 +49,9 @@ pub(crate) struct Stream {
     /// Requests in each period to come. Zero while it is stopped.
     pub granted: u32,
     pub raise: Option<Raise>,
-    /// Requests of the next period that were given to requests with a deadline.
-    pub lent: u32,
+    /// The time that requests with a deadline were given, of the period that ends at `lent_until`.
+    pub lent: Duration,
+    pub lent_until: Time,
     /// Requests that the caller may still submit in this period.
     pub allowance: u32,
 
@@ -75,7 +76,8 @@ impl Stream {
             account: Account::default(),
             granted: 0,
             raise: None,
-            lent: 0,
+            lent: Duration::ZERO,
+            lent_until: Time::ZERO,
             allowance: 0,
             queued: 0,
             budget: Duration::ZERO,
@@ -98,6 +100,13 @@ impl Stream {
         self.granted > 0 || self.raise.is_some()
     }
 
+    pub fn lent_of(&self, period_end: Time) -> Duration {
+        match period_end == self.lent_until {
+            true => self.lent,
+            false => Duration::ZERO,
+        }
+    }
+
     /// Closes the books on one period, and opens them on the one that begins `now`.
     pub fn turn_period(&mut self, now: Time) {
         let past = std::mem::take(&mut self.this_period);
@@ -114,7 +123,12 @@ impl Stream {
         if let Some(raise) = self.raise.take_if(|raise| raise.from <= now) {
             self.granted = raise.requests;
         }
-        self.allowance = self.granted.saturating_sub(std::mem::take(&mut self.lent));
+        // A stream that is lending has no requests of its own.
+        self.allowance = if self.lent_until > now {
+            0
+        } else {
+            self.granted
+        };
         self.queued = 0;
         self.debt = self.debt.max(-MOST_CREDIT);
         // Savings from one period carry a stream through a slow one, without a second visit.

@@ -71,12 +71,8 @@ fn dispatch_allocates_nothing() {
             Step::Run(running) => {
                 scheduler.prepare();
                 _ = scheduler.submit(now, ClientId(turn % 300), request());
-                _ = scheduler.submit_by(
-                    now,
-                    now + Duration::from_millis(turn % 90),
-                    None,
-                    request(),
-                );
+                let deadline = now + Duration::from_millis(turn % 90);
+                _ = scheduler.submit_all_by(now, deadline, None, [request()].into_iter());
                 now += drive.serve(now, running.position, running.size, running.direction);
                 scheduler.complete(now);
             }

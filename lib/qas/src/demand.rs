@@ -6,10 +6,9 @@ use disk_model::Layout;
 use serde::{Deserialize, Serialize};
 use units::{Bandwidth, Bytes, Direction, Quality};
 
+use crate::Disk;
+
 /// A stream that wants to be admitted.
-///
-/// A share for requests with their own deadline is a hard demand like any other: so many requests
-/// of [`Disk::best_effort_limit`](crate::Disk::best_effort_limit) in each period.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Demand {
     pub name: String,
@@ -54,6 +53,20 @@ impl Demand {
             quality: Quality::HARD,
             direction: Direction::Read,
             layout: Layout::Random,
+        }
+    }
+
+    /// A share of `disk` for requests with their own deadline (Reuther 2006, 3.1.2): a hard stream
+    /// that reserves enough for so many of them in each period, whatever their kind.
+    pub fn share(name: impl Into<String>, disk: &Disk, requests: u32, period: Duration) -> Self {
+        let size = disk.best_effort_limit();
+        let needed = disk.best_effort_worst_case().as_nanos() * u128::from(requests);
+        let each = disk.service_times(size, Direction::Read).worst_case();
+        let count = u32::try_from(needed.div_ceil(each.as_nanos())).unwrap_or(u32::MAX);
+        Self {
+            request_size: RequestSize::Exactly(size),
+            period: Some(period),
+            ..Self::new(name, Rate::Requests(count))
         }
     }
 }

@@ -3,8 +3,7 @@
 use std::time::Duration;
 
 use das::{Account, Overruns};
-use hdrhistogram::Histogram;
-use units::{Bandwidth, Time};
+use units::{Bandwidth, Histogram, Time};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Results {
@@ -26,6 +25,18 @@ pub struct BestEffortResults {
     pub longest: Duration,
 }
 
+impl BestEffortResults {
+    pub(crate) fn new(bandwidth: Bandwidth, waits: &Histogram) -> Self {
+        let [median, p99] = [0.5, 0.99].map(|share| waits.quantile(share).min(waits.longest()));
+        Self {
+            bandwidth,
+            median,
+            p99,
+            longest: waits.longest(),
+        }
+    }
+}
+
 /// One request's time on the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Turn {
@@ -39,35 +50,4 @@ pub struct Turn {
 pub enum User {
     Stream(usize),
     BestEffort(usize),
-}
-
-/// Response times to three figures, in bounded memory.
-pub(crate) struct Waits {
-    nanos: Histogram<u64>,
-    longest: Duration,
-}
-
-impl Waits {
-    pub fn new() -> Self {
-        Self {
-            nanos: Histogram::new_with_max(u64::MAX, 3).expect("the bounds are in order"),
-            longest: Duration::ZERO,
-        }
-    }
-
-    pub fn record(&mut self, wait: Duration) {
-        self.nanos.saturating_record(wait.as_nanos() as u64);
-        self.longest = self.longest.max(wait);
-    }
-
-    pub fn summary(&self, bandwidth: Bandwidth) -> BestEffortResults {
-        let at =
-            |share| Duration::from_nanos(self.nanos.value_at_quantile(share)).min(self.longest);
-        BestEffortResults {
-            bandwidth,
-            median: at(0.5),
-            p99: at(0.99),
-            longest: self.longest,
-        }
-    }
 }

@@ -6,11 +6,11 @@ use config::workload::BestEffort;
 use das::{ClientId, Outcome, Request, Scheduler, Settings, Step, StreamError, StreamId};
 use disk_model::Estimator;
 use qas::Admitted;
-use units::{Bandwidth, Bytes, Time};
+use units::{Bandwidth, Bytes, Histogram, Time};
 
 use crate::file::File;
-use crate::results::Waits;
-use crate::{Hardware, Results, Turn, User};
+
+use crate::{BestEffortResults, Hardware, Results, Turn, User};
 
 /// Time has to pass, even where a sample says that a request took none.
 const SHORTEST_REQUEST: Duration = Duration::from_micros(1);
@@ -65,7 +65,8 @@ impl Simulation {
         let mut clients = Clients::new(self)?;
         let mut serve = self.hardware.switch_on(self.seed);
         let (mut now, end) = (Time::ZERO, Time::ZERO + self.duration);
-        let (mut moved, mut moved_by_loads, mut waits) = (Bytes::ZERO, Bytes::ZERO, Waits::new());
+        let (mut moved, mut moved_by_loads, mut waits) =
+            (Bytes::ZERO, Bytes::ZERO, Histogram::default());
         loop {
             match clients.scheduler.next(now) {
                 Step::Period {
@@ -102,7 +103,10 @@ impl Simulation {
         Ok(Results {
             streams: accounts.collect::<Result<_, _>>()?,
             bandwidth: Bandwidth::of(moved, now - Time::ZERO),
-            best_effort: waits.summary(Bandwidth::of(moved_by_loads, now - Time::ZERO)),
+            best_effort: BestEffortResults::new(
+                Bandwidth::of(moved_by_loads, now - Time::ZERO),
+                &waits,
+            ),
             overruns: clients.scheduler.overruns(),
         })
     }

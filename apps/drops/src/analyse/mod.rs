@@ -1,6 +1,7 @@
 //! Commands that answer for a workload without touching a disk.
 
 mod plan;
+mod report;
 mod simulate;
 
 use crate::failure::Outcome;

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use sim::{Hardware, Results, Simulation};
 use units::{milliseconds, show_duration};
 
-use super::plan::Planned;
+use super::{plan::Planned, report};
 use crate::failure::{Failure, Outcome};
 use crate::table::{Table, print_json};
 
@@ -40,6 +40,9 @@ pub struct Arguments {
     /// Lay the streams out like this, instead of as admission was told
     #[arg(long, value_name = "LAYOUT")]
     actual_layout: Option<Layout>,
+    /// Write a page with plots of the run
+    #[arg(long, value_name = "FILE.html")]
+    report: Option<PathBuf>,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
@@ -59,7 +62,10 @@ impl Arguments {
         let actual = actual.transpose().map_err(Failure::bad_input)?;
         let planned = Planned::admit(&self.workload, Method::Fast, self.json)?;
         let simulation = self.simulation(&planned, actual)?;
-        let results = simulation.run()?;
+        let results = match &self.report {
+            Some(page) => report::run(&self.workload, &planned, &simulation, page)?,
+            None => simulation.run()?,
+        };
         if self.json {
             return print_json(&results_json(planned.json(), &simulation, &results));
         }

@@ -63,3 +63,16 @@ fn a_share_is_there_even_when_hard_streams_take_all_the_rest() {
     assert!(in_time >= 96);
     assert_eq!(rig.quality(1), 1.0);
 }
+
+#[test]
+fn the_pieces_of_a_request_are_accepted_together_or_not_at_all() {
+    let mut rig = Rig::new(Settings::default(), &[]);
+    let pieces = [rig.request(Owner::Deadline); 3];
+    let mut submit = |deadline| {
+        rig.scheduler
+            .submit_all_by(at(0), deadline, None, pieces.into_iter())
+    };
+    assert_eq!(submit(at(29)), Err(crate::Rejection::Deadline));
+    assert_eq!(submit(at(30)), Ok(()));
+    assert_eq!(rig.scheduler.queued(), 3);
+}

@@ -101,7 +101,7 @@ impl Rig {
     fn submit_by(&mut self, deadline: Time, share: Option<StreamId>) -> bool {
         let request = self.request(Owner::Deadline);
         self.scheduler
-            .submit_by(self.now, deadline, share, request)
+            .submit_all_by(self.now, deadline, share, [request].into_iter())
             .is_ok()
     }
 
