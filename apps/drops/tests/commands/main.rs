@@ -1,5 +1,6 @@
 //! The `drops` command and the real services, used as a person or a client program would.
 
+mod analyse;
 mod measure;
 mod qasd;
 pub mod rig;
