@@ -109,3 +109,17 @@ fn buffer_names_what_is_wrong_with_its_input() {
 fn top_says_how_to_start_a_system_when_there_is_none() {
     assert!(Rig::default().fails(1, "top").contains("drops up"));
 }
+
+#[test]
+fn top_shows_a_running_disk_once_when_there_is_no_terminal() {
+    let (rig, _) = with_image();
+    let _up = rig.up("[[disk]]\npath = 'disk.img'\nmodel = 'hdd-7200'\n");
+    let disk = rig.namespace().open("disk:/0", platform::OpenFlags::READ);
+    disk.unwrap().read_at(0, &mut [0; 512]).unwrap();
+    let shown = rig.ok("top");
+    assert!(
+        shown.starts_with("disk:/0") && shown.contains("hdd-7200"),
+        "{shown}"
+    );
+    assert!(shown.contains("service times") && shown.contains('█') && !shown.contains('\u{1b}'));
+}

@@ -9,7 +9,7 @@ use std::time::Duration;
 use platform::{Namespace, clock, process};
 use qasd_api::Status;
 
-use crate::failure::{Failure, Outcome};
+use crate::failure::Outcome;
 use screen::{Line, Screen, Size};
 
 const REFRESH: Duration = Duration::from_millis(500);
@@ -24,11 +24,7 @@ pub struct Top {}
 impl Top {
     pub fn run(self) -> Outcome {
         let namespace = Namespace::from_env();
-        let status = qasd_api::status(&namespace).map_err(|error| {
-            Failure::failed(format!(
-                "{error}; is a system running? `drops up SYSTEM` starts one"
-            ))
-        })?;
+        let status = qasd_api::status(&namespace)?;
         if io::stdout().is_terminal() {
             return watch(&namespace, status);
         }
@@ -54,7 +50,7 @@ fn watch(namespace: &Namespace, first: Status) -> Outcome {
         let lines = match &latest {
             Ok(status) => frame(status, before.as_ref(), chosen, screen.size()),
             // The supervisor may be about to bring it back.
-            Err(error) => vec![Line::of(format!("Waiting for {error}"))],
+            Err(error) => vec![Line::of(format!("{error}. Waiting; q quits."))],
         };
         screen.show(&lines)?;
 

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use qasd_api::{DiskStatus, Served, StreamStatus};
+use unicode_width::UnicodeWidthStr;
 use units::{Bandwidth, Time, show_duration};
 
 use super::screen::{Ink, Line, Size};
@@ -84,14 +85,15 @@ fn lanes(disk: &DiskStatus, mut streams: Vec<&StreamStatus>, size: Size) -> Vec<
         streams.truncate(room.saturating_sub(1));
     }
 
-    let names = streams
-        .iter()
-        .map(|stream| printable(&stream.name).chars().count());
+    let names = streams.iter().map(|stream| printable(&stream.name).width());
     let names = names
         .fold("best effort".len(), usize::max)
         .min(LONGEST_NAME)
         .min(size.columns / 4);
-    let name = |name: &str| format!("{:names$}", cut(name, names));
+    let name = |name: &str| {
+        let name = cut(name, names);
+        format!("{name}{}", " ".repeat(names.saturating_sub(name.width())))
+    };
     let timeline = Timeline::new(disk, size.columns.saturating_sub(names + FIGURES + 2));
     let (span, figures) = (
         timeline.span.as_secs_f64(),
@@ -99,7 +101,7 @@ fn lanes(disk: &DiskStatus, mut streams: Vec<&StreamStatus>, size: Size) -> Vec<
     );
     let mut lines = vec![Line::inked(
         Ink::Bold,
-        format!("{}{figures}  on disk, last {span:.1} s", name("stream")),
+        format!("{}{figures}  last {span:.1} s", name("stream")),
     )];
 
     for stream in &streams {
@@ -255,16 +257,14 @@ fn block(share: f64) -> char {
     [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'][((share * 8.0).ceil() as usize).min(8)]
 }
 
+/// `text` in at most `width` columns.
 fn cut(text: &str, width: usize) -> String {
-    let text = printable(text);
-    match text.chars().count() > width {
-        true => text
-            .chars()
-            .take(width.saturating_sub(1))
-            .chain(['…'])
-            .collect(),
-        false => text,
+    let mut text = printable(text);
+    if text.width() > width {
+        while text.width() >= width && text.pop().is_some() {}
+        text.push('…');
     }
+    text
 }
 
 #[cfg(test)]
