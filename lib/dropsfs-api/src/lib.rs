@@ -1,1 +1,56 @@
-//! The messages, errors and client of dropsfs.
+//! The client of `dropsfs`, which offers a volume as `dropsfs:/`.
+//!
+//! There are three ways to a file's data (Reuther 2006, 4.3):
+//!
+//! - A [`Playback`] or a [`Recording`] has an admitted bandwidth and quality. The disk transfers
+//!   straight to and from memory that the client shares.
+//! - [`File::read_by`] and [`File::write_by`] are done by a deadline, or refused.
+//! - [`File::read_at`] and [`File::write_at`] are best effort, through a cache.
+//!
+//! ```no_run
+//! use dropsfs_api::{Demand, Dropsfs, Stream};
+//! use units::Direction;
+//!
+//! let dropsfs = Dropsfs::new(&platform::Namespace::from_env());
+//! let demand = Demand::new("film", Direction::Read, "2 MiB/s".parse()?);
+//! let mut film = dropsfs.play("dropsfs:/film.ts", &demand)?;
+//! film.start()?;
+//! while !film.is_over() {
+//!     let window = film.window(188)?;
+//!     println!("{} bytes from {}", window.data.len(), window.offset);
+//!     let used = window.data.len();
+//!     film.advance(used)?;
+//! }
+//! println!("a quality of {}", film.close()?.achieved_quality());
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! If a service is restarted, streams and files find their way back by their paths. A stream must be
+//! in use at least once a second for that, or newcomers may take its reservation.
+//!
+//! Nothing but this crate and dropsfs knows the messages. It must never report success for a change
+//! that a restart has lost.
+
+#![forbid(unsafe_code)]
+
+mod client;
+mod error;
+mod file;
+mod link;
+pub mod names;
+mod playback;
+#[doc(hidden)]
+pub mod protocol;
+mod recording;
+mod stream;
+
+pub use client::{Dropsfs, Status, about};
+pub use error::{Error, Result};
+pub use file::{File, LONGEST_WITH_DEADLINE, block_size_for};
+pub use playback::{Gap, Playback, Window};
+pub use qasd_api::{Account, Demand, Grant, OnMiss, Refusal};
+pub use recording::{Recorded, Recording};
+pub use stream::{Stream, start_together};
+
+/// The name of the scheme.
+pub const SCHEME: &str = "dropsfs";

@@ -1,0 +1,201 @@
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use platform::{Errno, Handle, Namespace, OpenFlags, Stat};
+use qasd_api::Demand;
+use units::{Bytes, Time};
+
+use crate::protocol::{Call, Identity, ask};
+use crate::{Error, Playback, Recording, Result};
+
+/// The most that one read or write with a deadline moves.
+pub const LONGEST_WITH_DEADLINE: Bytes = Bytes::kib(512);
+
+/// A block size with which a file of this size streams well and wastes little, if the volume's own
+/// will not do. There are only three, since each takes allocation groups of its own.
+pub fn block_size_for(size: Bytes) -> Option<Bytes> {
+    let choices = [Bytes::mib(4), Bytes::kib(512), Bytes::kib(64)];
+    choices.into_iter().find(|&block| size >= block * 3)
+}
+
+/// An open file or directory. Calls on one wait for each other, so give each thread its own.
+///
+/// After a restart of dropsfs it goes on, if it still has its name and all its changes were synced.
+pub struct File {
+    pub(crate) origin: Origin,
+    state: Mutex<State>,
+}
+
+struct State {
+    handle: Arc<Handle>,
+    unsynced: bool,
+}
+
+/// All that it takes to open a file again.
+pub(crate) struct Origin {
+    namespace: Namespace,
+    path: String,
+    flags: OpenFlags,
+    identity: Identity,
+}
+
+impl Origin {
+    pub fn reopen(&self) -> Result<Handle> {
+        let once = OpenFlags::CREATE | OpenFlags::EXCLUSIVE | OpenFlags::TRUNCATE;
+        let handle = self.namespace.reopen(&self.path, self.flags - once)?;
+        match ask::<Identity>(&handle, &Call::Identify)? == self.identity {
+            true => Ok(handle),
+            false => Err(Errno::NOT_FOUND.into()),
+        }
+    }
+}
+
+impl File {
+    pub(crate) fn open(
+        namespace: &Namespace,
+        path: &str,
+        flags: OpenFlags,
+        mode: u16,
+    ) -> Result<Self> {
+        let handle = Arc::new(namespace.open_with_mode(path, flags, mode)?);
+        let unsynced = flags.intersects(OpenFlags::CREATE | OpenFlags::TRUNCATE);
+        Ok(Self {
+            origin: Origin {
+                namespace: namespace.clone(),
+                path: path.to_owned(),
+                flags,
+                identity: ask(&handle, &Call::Identify)?,
+            },
+            state: Mutex::new(State { handle, unsynced }),
+        })
+    }
+
+    /// Fills `buffer`, or as much of it as there is before the end.
+    pub fn read_at(&self, offset: Bytes, buffer: &mut [u8]) -> Result<usize> {
+        self.with_handle(|handle| Ok(handle.read_at(offset.0, buffer)?))
+    }
+
+    /// Writes all of `data`.
+    pub fn write_at(&self, offset: Bytes, data: &[u8]) -> Result<()> {
+        self.change(|handle| Ok(handle.write_at(offset.0, data)?))
+    }
+
+    /// As [`read_at`](Self::read_at), but done by a moment of [`platform::clock`], or else
+    /// [refused](Error::DeadlineRefused) (Reuther 2006, 4.3.2).
+    ///
+    /// Block lists that are not in the cache are read first, as best effort. The acceptance test
+    /// gets the time that is then left.
+    pub fn read_by(&self, deadline: Time, offset: Bytes, buffer: &mut [u8]) -> Result<usize> {
+        let call = Call::ReadBy {
+            offset,
+            size: short_enough(buffer)?.len(),
+            deadline,
+        };
+        let data: Vec<u8> = self.with_handle(|handle| ask(handle, &call))?;
+        let size = data.len().min(buffer.len());
+        buffer[..size].copy_from_slice(&data[..size]);
+        Ok(size)
+    }
+
+    /// As [`read_by`](Self::read_by), for writing. The disk has the data by the deadline, and
+    /// [`sync`](Self::sync) makes it durable.
+    ///
+    /// Says how much was written. That is less than all only where the data spans several pieces of
+    /// the disk, and there was no time for the later ones.
+    pub fn write_by(&self, deadline: Time, offset: Bytes, data: &[u8]) -> Result<usize> {
+        let call = Call::WriteBy {
+            offset,
+            data: short_enough(data)?.to_vec(),
+            deadline,
+        };
+        self.change(|handle| ask(handle, &call))
+    }
+
+    /// Makes all that was done before durable.
+    pub fn sync(&self) -> Result<()> {
+        self.run(|state| {
+            state.handle.sync()?;
+            state.unsynced = false;
+            Ok(())
+        })
+    }
+
+    pub fn stat(&self) -> Result<Stat> {
+        self.with_handle(|handle| Ok(handle.stat()?))
+    }
+
+    /// What is added reads as zeros, and takes no space.
+    pub fn set_size(&self, size: Bytes) -> Result<()> {
+        self.change(|handle| Ok(handle.set_size(size.0)?))
+    }
+
+    /// Sets the size of the pieces in which an empty file will be stored, and so of the requests with
+    /// which it can be streamed: a power of two up to 4 MiB. A directory hands its own down.
+    pub fn set_block_size(&self, size: Bytes) -> Result<()> {
+        self.change(|handle| ask(handle, &Call::SetBlockSize(size)))
+    }
+
+    /// For owners, modes, times and mappings. It does not outlive a restart.
+    pub fn handle(&self) -> Arc<Handle> {
+        Arc::clone(&self.state().handle)
+    }
+
+    /// Asks for admission of a stream that reads the file, as long as it is now. The stream is still
+    /// to be [started](crate::Stream::start).
+    ///
+    /// A variable rate needs the `buffer` that `drops buffer` works out, and a client that lets the
+    /// lead time pass after the first period begins.
+    pub fn play(self, demand: &Demand) -> Result<Playback> {
+        Playback::admit(self, demand)
+    }
+
+    /// Asks for admission of a stream that writes the file, which must be empty. The stream is still
+    /// to be [started](crate::Stream::start).
+    ///
+    /// The file is made durable, and the space for `limit` bytes is claimed now. Without one, the recording claims ahead as it goes,
+    /// until the volume is full. What is not used comes back.
+    pub fn record(self, demand: &Demand, limit: Option<Bytes>) -> Result<Recording> {
+        Recording::admit(self, demand, limit)
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Repeats `action` after a restart, unless that may have lost earlier changes.
+    fn run<T>(&self, mut action: impl FnMut(&mut State) -> Result<T>) -> Result<T> {
+        let mut state = self.state();
+        let attempt = |is_repeat| {
+            if is_repeat && state.unsynced {
+                return Err(Error::ChangesLost);
+            } else if is_repeat {
+                state.handle = Arc::new(self.origin.reopen()?);
+            }
+            action(&mut state)
+        };
+        platform::across_restarts(attempt, Error::errno)
+    }
+
+    pub(crate) fn with_handle<T>(&self, mut action: impl FnMut(&Handle) -> Result<T>) -> Result<T> {
+        self.run(|state| action(&state.handle))
+    }
+
+    fn change<T>(&self, action: impl Fn(&Handle) -> Result<T>) -> Result<T> {
+        self.run(|state| {
+            let outcome = action(&state.handle);
+            // An append that may have been done must not be done twice.
+            let is_repeatable = !self.origin.flags.contains(OpenFlags::APPEND);
+            state.unsynced |=
+                !(is_repeatable && matches!(outcome, Err(Error::System(Errno::STALE))));
+            outcome
+        })
+    }
+}
+
+fn short_enough(data: &[u8]) -> Result<&[u8]> {
+    match Bytes::of(data) {
+        size if size <= LONGEST_WITH_DEADLINE => Ok(data),
+        size => Err(Error::Invalid(format!(
+            "{size} is too much for one deadline; ask for up to {LONGEST_WITH_DEADLINE}, or use a stream"
+        ))),
+    }
+}

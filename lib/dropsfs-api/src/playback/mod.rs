@@ -1,0 +1,232 @@
+mod cursor;
+
+use std::io;
+use std::ops::Range;
+use std::time::Duration;
+
+use platform::Errno;
+use qasd_api::{Account, Demand, Grant};
+use units::Bytes;
+
+use crate::link::{self, Link, Linked, persist};
+use crate::protocol::{Call, ask};
+use crate::{Error, File, Result, Stream};
+use cursor::Cursor;
+
+/// A file that the disk reads ahead of the client, at an admitted bandwidth.
+///
+/// The client looks at a [`window`](Self::window) and then [advances](Self::advance), which frees
+/// the memory behind it for the disk. While the buffer is full, the disk reads nothing.
+pub struct Playback {
+    link: Link,
+    size: Bytes,
+    cursor: Cursor,
+    /// Comes just before the cursor.
+    bridge: Bridge,
+}
+
+/// A part of the file, in the memory that the disk has read it into.
+#[derive(Debug)]
+pub struct Window<'a> {
+    /// Where in the file it begins.
+    pub offset: Bytes,
+    /// In one piece, also across the end of the ring. Gaps are zeros.
+    pub data: &'a [u8],
+    pub gaps: Vec<Gap>,
+}
+
+/// A request that was left out.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Gap {
+    /// Where in the window's data it is.
+    pub range: Range<usize>,
+    /// The disk reported an error. Otherwise the period had no time for it.
+    pub failed: bool,
+}
+
+/// A copy of what the buffer held at a restart. The client lives on it while the new buffer fills.
+#[derive(Default)]
+struct Bridge {
+    data: Vec<u8>,
+    gaps: Vec<Gap>,
+    used: usize,
+}
+
+impl Bridge {
+    fn left(&self) -> usize {
+        self.data.len() - self.used
+    }
+
+    /// Takes `size` bytes that are ready from the cursor.
+    fn extend(&mut self, cursor: &mut Cursor, size: usize) -> Result<()> {
+        let (window, end) = (cursor.window(size)?, self.data.len());
+        self.gaps.extend(window.gaps.iter().map(|gap| Gap {
+            range: end + gap.range.start..end + gap.range.end,
+            ..*gap
+        }));
+        self.data.extend(window.data);
+        cursor.advance(size)
+    }
+
+    fn window(&self, offset: Bytes, size: usize) -> Window<'_> {
+        let edge = |index: usize| index.clamp(self.used, self.used + size) - self.used;
+        let gaps = self.gaps.iter().map(|gap| Gap {
+            range: edge(gap.range.start)..edge(gap.range.end),
+            ..*gap
+        });
+        Window {
+            offset,
+            data: &self.data[self.used..][..size],
+            gaps: gaps.filter(|gap| !gap.range.is_empty()).collect(),
+        }
+    }
+}
+
+impl Playback {
+    pub(crate) fn admit(file: File, demand: &Demand) -> Result<Self> {
+        let call = Call::Play(demand.clone());
+        let (size, grant, cursor) = file.with_handle(|handle| {
+            let (grant, size): (Grant, _) = ask(handle, &call)?;
+            Ok((size, grant, Cursor::new(handle, grant)?))
+        })?;
+        let handle = file.handle();
+        Ok(Self {
+            link: Link::new(file.origin, handle, demand, grant),
+            size,
+            cursor,
+            bridge: Bridge::default(),
+        })
+    }
+
+    /// The file's, when the stream was admitted.
+    pub fn size(&self) -> Bytes {
+        self.size
+    }
+
+    pub fn position(&self) -> Bytes {
+        self.cursor.position - Bytes(self.bridge.left() as u64)
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.position() == self.size
+    }
+
+    /// How much a window could show now, without waiting.
+    pub fn ready(&mut self) -> Result<usize> {
+        let ready = self.bridge.left() + self.cursor.ready()?;
+        Ok(ready.min(self.left()).min(self.capacity()))
+    }
+
+    /// Sleeps for at most `limit`, and says whether a window of `size` bytes is ready.
+    pub fn wait(&mut self, size: usize, limit: Duration) -> Result<bool> {
+        let size = size.min(self.left());
+        link::check_window(size, self.capacity())?;
+        link::wait(self, limit, |this, limit| {
+            (this.cursor).wait(size.saturating_sub(this.bridge.left()), limit)
+        })
+    }
+
+    /// Waits for the next `size` bytes, or for as many as the file has left, and shows them.
+    pub fn window(&mut self, size: usize) -> Result<Window<'_>> {
+        self.wait(size, Duration::MAX)?;
+        let size = size.min(self.left());
+        if self.bridge.left() == 0 {
+            return self.cursor.window(size);
+        }
+        let missing = size.saturating_sub(self.bridge.left());
+        self.bridge.extend(&mut self.cursor, missing)?;
+        Ok(self.bridge.window(self.position(), size))
+    }
+
+    /// Moves on by `size` bytes.
+    pub fn advance(&mut self, size: usize) -> Result<()> {
+        self.seek(self.position() + Bytes(size.min(self.left()) as u64))
+    }
+
+    /// Goes on from any byte, also after the end. Data that is not on its way yet comes with the
+    /// next period.
+    pub fn seek(&mut self, position: Bytes) -> Result<()> {
+        let position = position.min(self.size);
+        persist(self, |this| {
+            if (this.position()..this.cursor.position).contains(&position) {
+                this.bridge.used += (position - this.position()).as_usize();
+                return Ok(());
+            }
+            this.bridge = Bridge::default();
+            let period = this.link.grant.requests as usize * this.link.packet();
+            let on_its_way = this.cursor.ready()? + period;
+            match position.0.checked_sub(this.cursor.position.0) {
+                Some(ahead) if ahead <= on_its_way as u64 => this.cursor.advance(ahead as usize),
+                _ => this.cursor.jump(&this.link.handle, position),
+            }
+        })
+    }
+
+    /// Returns once the reservation is free for others. Dropping it frees that a moment later.
+    pub fn close(self) -> Result<Account> {
+        match self.link.ask(&Call::Close) {
+            Err(Error::System(Errno::STALE)) => Ok(self.link.last_account()),
+            account => Ok(self.link.with_earlier(account?)),
+        }
+    }
+
+    fn left(&self) -> usize {
+        (self.size - self.position()).as_usize()
+    }
+}
+
+impl Stream for Playback {
+    /// One packet is left for a position that is not on a packet's edge.
+    fn capacity(&self) -> usize {
+        self.link.grant.buffer.size() - self.link.packet()
+    }
+}
+
+impl Linked for Playback {
+    fn link(&self) -> &Link {
+        &self.link
+    }
+
+    fn link_mut(&mut self) -> &mut Link {
+        &mut self.link
+    }
+
+    fn come_back(&mut self) -> Result<()> {
+        let handle = self.link.origin.reopen()?;
+        let mut demand = self.link.returning();
+        // A stream that has slowed down must not come back with shorter windows.
+        demand.buffer = Bytes(self.link.grant.buffer.size() as u64);
+        let (grant, size): (Grant, Bytes) = ask(&handle, &Call::Play(demand))?;
+        if size < self.size {
+            return Err(Error::Invalid(
+                "the file was cut short while it was played".into(),
+            ));
+        }
+        let rest = (self.size - self.cursor.position).as_usize();
+        let wanted = self.capacity().saturating_sub(self.bridge.left());
+        let kept = self.cursor.ready()?.min(rest).min(wanted);
+        self.bridge.extend(&mut self.cursor, kept)?;
+        let mut cursor = Cursor::new(&handle, grant)?;
+        cursor.jump(&handle, self.cursor.position)?;
+        self.link.resume(handle, grant)?;
+        self.cursor = cursor;
+        Ok(())
+    }
+}
+
+/// Copies the data out. A gap reads as zeros, and what the disk failed to read is an error.
+impl io::Read for Playback {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.wait(buffer.len().min(1), Duration::MAX)?;
+        let size = self.ready()?.min(buffer.len());
+        let window = self.window(size)?;
+        let size = match window.gaps.iter().find(|gap| gap.failed) {
+            Some(gap) if gap.range.start == 0 => return Err(Error::from(Errno::IO).into()),
+            Some(gap) => gap.range.start,
+            None => size,
+        };
+        buffer[..size].copy_from_slice(&window.data[..size]);
+        self.advance(size)?;
+        Ok(size)
+    }
+}

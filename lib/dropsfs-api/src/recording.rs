@@ -1,0 +1,289 @@
+use std::io;
+use std::time::Duration;
+
+use dsi::{Buffer, Packet, Sender};
+use platform::Errno;
+use qasd_api::{Account, Demand, Grant};
+use serde::{Deserialize, Serialize};
+use units::Bytes;
+
+use crate::link::{self, Link, Linked, persist};
+use crate::protocol::{BUFFERED_PERIODS, Call, ask};
+use crate::{Error, File, Result, Stream};
+
+/// A file that the disk writes behind the client, at an admitted bandwidth.
+///
+/// The client fills a [`window`](Self::window) and then [advances](Self::advance), which hands each
+/// full packet to the disk. If it is dropped before it is [finished](Self::finish), the file keeps
+/// what the disk had written.
+///
+/// The ring is some seconds longer than the client may run ahead. So it still holds what is written
+/// and not yet durable, and that is written again if a service is restarted.
+pub struct Recording {
+    link: Link,
+    sender: Sender,
+    limit: Option<Bytes>,
+    /// Where in the file the sender's first packet lies.
+    base: Bytes,
+    position: Bytes,
+    /// The end of the furthest window. The ring holds nothing that is a whole turn older.
+    touched: Bytes,
+    phase: Phase,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Open,
+    /// The client gives no more.
+    Ending,
+    /// The last packet has been sent.
+    Sent,
+}
+
+/// How far a recording has come.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Recorded {
+    /// Its gaps and errors are requests that read as zeros.
+    pub account: Account,
+    /// How far the disk has come, with the gaps.
+    pub size: Bytes,
+    /// How much of that would survive a power cut.
+    pub durable: Bytes,
+}
+
+impl Recording {
+    pub(crate) fn admit(file: File, demand: &Demand, limit: Option<Bytes>) -> Result<Self> {
+        let call = Call::Record {
+            demand: demand.clone(),
+            from: Bytes::ZERO,
+            limit,
+        };
+        let (grant, buffer) = file.with_handle(|handle| {
+            let grant: Grant = ask(handle, &call)?;
+            Ok((grant, Buffer::map(handle, grant.buffer)?))
+        })?;
+        let handle = file.handle();
+        Ok(Self {
+            link: Link::new(file.origin, handle, demand, grant),
+            sender: Sender::new(buffer),
+            limit,
+            base: Bytes::ZERO,
+            position: Bytes::ZERO,
+            touched: Bytes::ZERO,
+            phase: Phase::Open,
+        })
+    }
+
+    /// How much the client has given.
+    pub fn position(&self) -> Bytes {
+        self.position
+    }
+
+    /// How much a window could take now, without waiting.
+    pub fn room(&mut self) -> Result<usize> {
+        let packets = self.sender.room()?.saturating_sub(self.history());
+        let bytes = (packets as usize * self.link.packet()).saturating_sub(self.filled());
+        Ok(bytes.min(self.left()).min(self.capacity()))
+    }
+
+    /// Sleeps for at most `limit`, and says whether there is room for a window of `size` bytes.
+    pub fn wait(&mut self, size: usize, limit: Duration) -> Result<bool> {
+        if size > self.left() {
+            return Err(Error::Full);
+        }
+        link::check_window(size, self.capacity())?;
+        link::wait(self, limit, |this, limit| {
+            this.sleep(this.packets_for(size) + this.history(), limit)
+        })
+    }
+
+    /// Waits for room, and gives the memory from which the disk will write the next `size` bytes.
+    pub fn window(&mut self, size: usize) -> Result<&mut [u8]> {
+        if size == 0 {
+            return Ok(&mut []);
+        }
+        self.wait(size, Duration::MAX)?;
+        self.touched = self.touched.max(self.position + Bytes(size as u64));
+        let (start, packets) = (self.filled(), self.packets_for(size));
+        Ok(&mut self.sender.window(packets)?[start..][..size])
+    }
+
+    /// Moves on by `size` bytes, which the client has filled.
+    pub fn advance(&mut self, size: usize) -> Result<()> {
+        if size > (self.touched - self.position).as_usize().min(self.left()) {
+            return Err(Error::Invalid(
+                "a recording cannot advance past its window".into(),
+            ));
+        }
+        let packet = self.link.packet();
+        for _ in 0..(self.filled() + size) / packet {
+            self.sender.send(Packet::data(packet as u32))?;
+        }
+        self.position += Bytes(size as u64);
+        Ok(())
+    }
+
+    /// This never waits for the disk.
+    pub fn progress(&mut self) -> Result<Recorded> {
+        let recorded = persist(self, |this| this.link.ask(&Call::Recorded))?;
+        Ok(self.with_earlier(recorded))
+    }
+
+    /// Returns once all is written and durable, and the reservation and the unused space are free.
+    pub fn finish(mut self) -> Result<Recorded> {
+        loop {
+            if let Some(recorded) = self.finish_within(Duration::from_secs(1))? {
+                return Ok(recorded);
+            }
+        }
+    }
+
+    /// As [`finish`](Self::finish), for a client that will not wait for a disk that has stalled. After
+    /// `None` it can call again, or drop the recording.
+    pub fn finish_within(&mut self, limit: Duration) -> Result<Option<Recorded>> {
+        if self.phase == Phase::Open {
+            self.phase = Phase::Ending;
+        }
+        if !self.is_running() && self.position > Bytes::ZERO {
+            self.start()?;
+        }
+        let mut recorded = None;
+        link::wait(self, limit, |this, within| {
+            if this.phase == Phase::Ending && this.filled() > 0 {
+                let last = Packet::data(this.filled() as u32);
+                this.sender.send(Packet { end: true, ..last })?;
+            }
+            this.phase = Phase::Sent;
+            match this.sleep(this.link.grant.buffer.packets, within) {
+                Ok(false) => {}
+                Ok(true) | Err(Error::Full) => {
+                    recorded = this.link.ask(&Call::Finish { within })?
+                }
+                Err(error) => return Err(error),
+            }
+            Ok(recorded.is_some())
+        })?;
+        Ok(recorded.map(|recorded| self.with_earlier(recorded)))
+    }
+
+    /// Says whether so many `packets` are free.
+    fn sleep(&mut self, packets: u32, within: Duration) -> Result<bool> {
+        match self.sender.wait(packets, within) {
+            // Unless finishing it tells of a failure, it was closed for lack of space.
+            Err(dsi::Error::Closed) => {
+                let recorded: Option<Recorded> = self.link.ask(&Call::Finish { within })?;
+                recorded.map_or(Ok(false), |_| Err(Error::Full))
+            }
+            room => Ok(room? >= packets),
+        }
+    }
+
+    fn with_earlier(&self, recorded: Recorded) -> Recorded {
+        let account = self.link.with_earlier(recorded.account);
+        Recorded {
+            account,
+            ..recorded
+        }
+    }
+
+    /// The packets that the client leaves alone behind the disk.
+    fn history(&self) -> u32 {
+        let Link { grant, demand, .. } = &self.link;
+        let asked = u32::try_from(demand.buffer.div_ceil(grant.request_size)).unwrap_or(u32::MAX);
+        (grant.buffer.packets).saturating_sub(asked.max(grant.requests * BUFFERED_PERIODS))
+    }
+
+    /// How much of the current packet is filled.
+    fn filled(&self) -> usize {
+        (self.position.0 % self.link.packet() as u64) as usize
+    }
+
+    fn packets_for(&self, size: usize) -> u32 {
+        (self.filled() + size).div_ceil(self.link.packet()) as u32
+    }
+
+    fn left(&self) -> usize {
+        match self.limit {
+            _ if self.phase != Phase::Open => 0,
+            Some(limit) => (limit - self.position).as_usize(),
+            None => usize::MAX,
+        }
+    }
+
+    /// Copies out the packet that begins at `offset` in the file.
+    fn recall(&self, offset: Bytes, data: &mut [u8]) -> Result<()> {
+        let buffer = self.sender.buffer();
+        let start = ((offset - self.base).0 % buffer.shape().size() as u64) as usize;
+        let span = buffer.data().span(start..start + data.len());
+        span.ok_or(Errno::INVALID)?.copy_to(data);
+        Ok(())
+    }
+}
+
+impl Stream for Recording {
+    /// One packet is left for a position that is not on a packet's edge.
+    fn capacity(&self) -> usize {
+        (self.link.grant.buffer.packets - self.history() - 1) as usize * self.link.packet()
+    }
+}
+
+impl Linked for Recording {
+    fn link(&self) -> &Link {
+        &self.link
+    }
+
+    fn link_mut(&mut self) -> &mut Link {
+        &mut self.link
+    }
+
+    /// The stream goes on with the current packet. What the file lacks before that is written as
+    /// best effort, since the reservation has no time for it.
+    fn come_back(&mut self) -> Result<()> {
+        let (handle, packet) = (self.link.origin.reopen()?, self.link.grant.request_size);
+        let from = self.position.round_down(packet);
+        let call = Call::Record {
+            demand: self.link.returning(),
+            from,
+            limit: self.limit,
+        };
+        let grant: Grant = ask(&handle, &call)?;
+        let mut sender = Sender::new(Buffer::map(&handle, grant.buffer)?);
+        self.recall(from, sender.window(1)?)?;
+
+        let ring = Bytes(self.link.grant.buffer.size() as u64);
+        let oldest = (self.touched.round_up(packet).saturating_sub(ring)).max(self.base);
+        let kept = Bytes(handle.stat()?.size).round_down(packet);
+        let mut data = vec![0; packet.as_usize()];
+        for offset in (kept.max(oldest).0..from.0).step_by(data.len()) {
+            self.recall(Bytes(offset), &mut data)?;
+            handle.write_at(offset, &data)?;
+        }
+        handle.sync()?;
+
+        self.link.resume(handle, grant)?;
+        let lost = oldest.saturating_sub(kept).div_ceil(packet);
+        let earlier = &mut self.link.earlier;
+        (earlier.gaps, earlier.done) = (earlier.gaps + lost, earlier.done.saturating_sub(lost));
+        (self.sender, self.base, self.touched) = (sender, from, self.position);
+        if self.phase == Phase::Sent {
+            self.phase = Phase::Ending;
+        }
+        Ok(())
+    }
+}
+
+/// Copies the data in, and waits while the buffer is full.
+impl io::Write for Recording {
+    fn write(&mut self, data: &[u8]) -> io::Result<usize> {
+        self.wait(data.len().min(1), Duration::MAX)?;
+        let size = self.room()?.min(data.len());
+        self.window(size)?.copy_from_slice(&data[..size]);
+        self.advance(size)?;
+        Ok(size)
+    }
+
+    /// The disk takes whole packets at the stream's own pace, so there is nothing to hurry.
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
