@@ -12,7 +12,7 @@ const LARGEST_FRAME: Bytes = Bytes::gib(4);
 /// Reads the sizes in playing order. At least one of them is above zero.
 pub fn load_frames(path: &Path) -> Result<Vec<Bytes>> {
     let source = Source::read(path)?;
-    let rows = source.rows().skip_while(|row| !row.is_figure());
+    let rows = source.rows().skip_while(|row| row.is_heading());
     let frames = rows.map(|row| size(row.text).map_err(|fault| source.error_on(row.line, fault)));
     let frames = frames.collect::<Result<Vec<_>>>()?;
     match frames.iter().all(|frame| *frame == Bytes::ZERO) {

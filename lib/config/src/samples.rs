@@ -20,7 +20,7 @@ pub fn load_samples(path: &Path) -> Result<Vec<Duration>> {
     if let Some(start) = fio::json_start(&source) {
         return fio::from_json(&source, start);
     }
-    let is_heading = |row: &Row<'_>| !row.is_figure() && disksim_time(*row).is_none();
+    let is_heading = |row: &Row<'_>| row.is_heading();
     let rows = source.rows().skip_while(is_heading);
     match rows.clone().next() {
         Some(first) if disksim_time(first).is_some() => from_disksim(&source, rows),
@@ -52,6 +52,16 @@ fn from_list<'a>(
     heading: Option<Row<'_>>,
     rows: impl Iterator<Item = Row<'a>> + Clone,
 ) -> Result<Vec<Duration>> {
+    // Under a heading like "request,time", "1,25" is two cells and not one and a quarter.
+    let names_columns = |row: &Row<'_>| row.text.contains(',') && !row.text.contains(", ");
+    if let Some(heading) = heading.filter(names_columns)
+        && rows.clone().all(|row| row.text.contains(','))
+    {
+        return Err(source.error_on(
+            heading.line,
+            "it has several columns; keep only that of the times",
+        ));
+    }
     let unit = heading.and_then(unit_of_heading).unwrap_or(1e6);
     // "1,250" alone may be either, but not beside "0,75".
     let has_decimal_comma =

@@ -67,7 +67,7 @@ impl Source {
     pub fn rows(&self) -> impl Iterator<Item = Row<'_>> + Clone {
         let padding = |letter: char| letter.is_whitespace() || ",;\"'|".contains(letter);
         let rows = self.text.lines().zip(1..).map(move |(text, line)| {
-            let text = text.split('#').next().unwrap_or(text);
+            let text = without_comment(text);
             // A comma in front of a digit is no empty cell: ",5" is a half.
             let half = text.trim_start().strip_prefix(',');
             let text = match half.is_some_and(|rest| rest.starts_with(|c: char| c.is_ascii_digit()))
@@ -85,12 +85,38 @@ impl Source {
 }
 
 impl Row<'_> {
-    /// Whether this is meant as a number, be it a good one or not. Titles and headings are not.
-    pub fn is_figure(self) -> bool {
-        let lower = self.text.to_lowercase();
-        lower.starts_with(|first: char| first.is_ascii_digit())
-            || lower.starts_with(['+', '-', '−', '.', ',']) && lower.contains(char::is_numeric)
-            || ["nan", "inf", "-inf", "infinity"].contains(&lower.as_str())
+    /// Whether this is a title or a heading. A figure is none, however damaged: to skip it would
+    /// lose it without a word.
+    pub fn is_heading(self) -> bool {
+        let text = self.text.to_lowercase();
+        let tokens = text.split([' ', '\t', ',', ';', '"']);
+        let mut tokens = tokens.filter(|token| token.contains(char::is_alphanumeric));
+        let is_figure = |token: &str| {
+            let bare = token.trim_start_matches(['+', '-', '−', '.']);
+            bare.starts_with(|first: char| first.is_numeric() || first == '#')
+                || ["nan", "inf", "infinity", "n/a", "na", "null"].contains(&bare)
+        };
+        let figures = tokens.clone().filter(|token| is_figure(token)).count();
+        let words = tokens.clone().count() - figures;
+        // "Disk 2" can be a title. Further down, it is more likely a figure with a remark.
+        let is_title = self.line == 1
+            && tokens
+                .next()
+                .is_some_and(|first| first.len() > 1 && !is_figure(first));
+        figures == 0 || words > figures || is_title
+    }
+}
+
+/// A spreadsheet's error, such as `#DIV/0!`, only looks like a comment.
+fn without_comment(line: &str) -> &str {
+    let is_error = |rest: &str| {
+        ["N/A", "DIV/0!", "VALUE!", "REF!", "NUM!", "NAME?"]
+            .iter()
+            .any(|error| rest.starts_with(error))
+    };
+    match line.split_once('#') {
+        Some((content, rest)) if !is_error(rest) => content,
+        _ => line,
     }
 }
 

@@ -22,8 +22,8 @@ fn each_way_to_write_three_times_gives_the_same_three() {
         LIST,
         FIO_LOG,
         DISKSIM,
-        "Disk 2, Monday\ntime;\n\"0,75\";\n;\n1,250;\n12;\n",
-        "7.5e-1 # fast\n1250 us\n12ms",
+        "Exported 2024-03-01 10:22\ntime;\n\"0,75\";\n;\n1,250;\n12;\n",
+        "7200 rpm drive\n7.5e-1 # fast\n1250 us\n12ms",
         "latency (µs)\n750\n1250\n12000\n",
     ] {
         assert_eq!(load(load_samples, text).as_ref(), Ok(&expected), "{text}");
@@ -35,6 +35,10 @@ fn each_way_to_write_three_times_gives_the_same_three() {
 fn a_doubtful_time_is_refused_with_its_line() {
     for (text, line, advice) in [
         ("1.5\n1,250\n", 2, "write 1250 or 1.250"),
+        ("request,ms\n1,12\n2,7\n", 1, "several columns"),
+        ("time\nn/a\n1.5\n", 2, "one time"),
+        ("time\nabout 1.2\n1.5\n", 2, "one time"),
+        ("1.5\n#DIV/0!\n", 2, "one time"),
         ("NaN\n1.5\n", 1, "not finite"),
         ("-1\n1.5\n", 1, "negative"),
         ("1.5\n\n0\n", 3, "no disk takes 0 s"),
