@@ -30,11 +30,13 @@ pub(crate) fn escape(text: &str) -> String {
     text.chars().map(spell).collect()
 }
 
+/// A long label loses its middle, since copies of a stream differ only at the end.
 fn shortened(label: &str) -> String {
-    match label.chars().count() > LONGEST_LABEL {
-        true => label.chars().take(LONGEST_LABEL - 1).chain(['…']).collect(),
-        false => label.to_owned(),
+    let mut letters: Vec<_> = label.chars().collect();
+    if letters.len() > LONGEST_LABEL {
+        letters.splice(LONGEST_LABEL - 8..letters.len() - 7, ['…']);
     }
+    letters.into_iter().collect()
 }
 
 fn width_of(text: &str) -> f64 {
@@ -106,7 +108,7 @@ impl Canvas {
             left,
             top,
             bottom,
-            end: bottom + 34.0 + if x.label.is_empty() { 0.0 } else { LINE_HEIGHT },
+            end: bottom + if x.label.is_empty() { 40.0 } else { 62.0 },
             legend_at: RIGHT,
             shapes: String::new(),
         };
@@ -152,14 +154,11 @@ impl Canvas {
         self.draw_pixels(&pixels, style, colour);
     }
 
-    /// A rectangle between two corners, wide enough to be seen.
+    /// A rectangle between two corners, large enough to be seen.
     pub fn block(&mut self, corner: (f64, f64), opposite: (f64, f64), colour: &str) {
         let ((x1, y1), (x2, y2)) = (self.pixel(corner), self.pixel(opposite));
-        self.fill(
-            (x1, y1.min(y2)),
-            ((x2 - x1).max(0.4), (y2 - y1).abs()),
-            colour,
-        );
+        let (width, height) = ((x2 - x1).max(0.4), (y2 - y1).abs().max(1.0));
+        self.fill((x1, y1.max(y2) - height), (width, height), colour);
     }
 
     /// A dashed line from top to bottom at `x`, whose label is `row` lines down.
