@@ -22,13 +22,15 @@ fn each_way_to_write_three_times_gives_the_same_three() {
         LIST,
         FIO_LOG,
         DISKSIM,
-        "Exported 2024-03-01 10:22\ntime;\n\"0,75\";\n;\n1,250;\n12;\n",
+        "Disk 2, Monday\ntime;\n\"0,75\";\n;\n1,250;\n12;\n",
         "7200 rpm drive\n7.5e-1 # fast\n1250 us\n12ms",
         "latency (µs)\n750\n1250\n12000\n",
     ] {
         assert_eq!(load(load_samples, text).as_ref(), Ok(&expected), "{text}");
         assert_any_editor_will_do(load_samples, text);
     }
+    let dated = format!("Exported 2024-03-01 10:22\n{LIST}");
+    assert_eq!(load(load_samples, dated), Ok(expected));
 }
 
 #[test]
