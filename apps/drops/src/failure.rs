@@ -54,3 +54,9 @@ impl<E: std::error::Error> From<E> for Failure {
         Self::failed(error)
     }
 }
+
+impl Display for Failure {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(self.message.as_deref().unwrap_or_default())
+    }
+}

@@ -85,7 +85,8 @@ fn wait_until(word: &AtomicU32, wanted: impl Fn(u32) -> bool) {
 pub fn be_owner() {
     let memory = Arc::new(Memory::new(PAGE).unwrap());
     let _server = lend("owner", &memory).unwrap();
-    process::raise_priority().unwrap();
+    process::raise_priority();
+    assert!(process::About::this_process("").warnings.is_empty());
     process::drop_rights(&["null"]).unwrap();
     process::announce_ready();
     let word = &memory.words()[0];

@@ -20,6 +20,7 @@ use std::{fmt, path::PathBuf};
 pub use frames::load_frames;
 pub use profile_file::{load_profile, profile_text};
 pub use samples::load_samples;
+pub use source::read_text;
 pub use system::System;
 pub use workload::Workload;
 

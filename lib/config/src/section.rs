@@ -16,7 +16,13 @@ use crate::{Error, Result};
 
 /// Reads the TOML file at `path`, and hands its top level to `interpret`.
 pub(crate) fn read<T>(path: &Path, interpret: impl FnOnce(Section<'_>) -> Result<T>) -> Result<T> {
-    let mut source = Source::read(path)?;
+    parse(Source::read(path)?, interpret)
+}
+
+pub(crate) fn parse<T>(
+    mut source: Source,
+    interpret: impl FnOnce(Section<'_>) -> Result<T>,
+) -> Result<T> {
     source.text = mend(&source.text);
     let table = DeTable::parse(&source.text).map_err(|error| {
         let at = error.span().map_or(0, |span| span.start);

@@ -24,6 +24,11 @@ pub(crate) struct Row<'a> {
     pub text: &'a str,
 }
 
+/// A file as plain text, in whichever encoding it was saved.
+pub fn read_text(path: &Path) -> Result<String> {
+    Ok(Source::read(path)?.text)
+}
+
 impl Source {
     pub fn read(path: &Path) -> Result<Self> {
         let mut source = Self {

@@ -9,6 +9,7 @@ use profile::Profile;
 use units::Bytes;
 
 use crate::section::{self, Section, Value};
+use crate::source::{Source, read_text};
 use crate::{Error, Result, load_profile};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -75,7 +76,13 @@ impl Word {
 
 impl System {
     pub fn load(path: &Path) -> Result<Self> {
-        section::read(path, |file| {
+        Self::parse(path, read_text(path)?)
+    }
+
+    /// `text` is what [`read_text`] once found at `path`.
+    pub fn parse(path: &Path, text: String) -> Result<Self> {
+        let path = path.to_owned();
+        section::parse(Source { path, text }, |file| {
             for key in ["fuse", "reserve", "nbd"] {
                 if let Some(section) = file.sections(key)?.first() {
                     return Err(section.error(

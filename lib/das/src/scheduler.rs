@@ -217,17 +217,6 @@ impl<T> Scheduler<T> {
         Ok(())
     }
 
-    /// [`Self::submit_all_by`] for one request.
-    pub fn submit_by(
-        &mut self,
-        now: Time,
-        deadline: Time,
-        share: Option<StreamId>,
-        request: Request<T>,
-    ) -> Result<(), Rejection> {
-        self.submit_all_by(now, deadline, share, [request].into_iter())
-    }
-
     /// Call this until it says `Run` or `Idle`. While a request runs, it says all but `Run`.
     pub fn next(&mut self, now: Time) -> Step<T> {
         let now = self.advance(now);

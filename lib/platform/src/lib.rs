@@ -17,6 +17,7 @@ mod memory;
 pub mod message;
 mod namespace;
 pub mod process;
+mod quota;
 mod scheme;
 mod workers;
 

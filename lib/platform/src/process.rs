@@ -3,9 +3,10 @@
 #![allow(unsafe_code)]
 
 use std::error::Error;
-use std::io::{self, Write};
-use std::path::Path;
+use std::io::{self, Read, Write};
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::time::Duration;
 
@@ -15,6 +16,11 @@ use crate::{Result, futex, os};
 
 /// A supervisor sets this for its children. It counts the starts of a service, from 1.
 pub const GENERATION: &str = "DROPS_GENERATION";
+/// The lines by which a service says that it has started, and that it does not hang.
+pub const READY: &str = "ready";
+pub const WELL: &str = "well";
+/// A line that sets this variable is passed on to the next generation's environment.
+pub const BEQUEST: &str = "DROPS_BEQUEST";
 
 /// A running service, as `drops status` shows it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -22,6 +28,8 @@ pub struct About {
     pub name: String,
     pub pid: u32,
     pub generation: u32,
+    /// What it wanted for the sake of its timing and was not given, in words.
+    pub warnings: Vec<String>,
 }
 
 impl About {
@@ -30,6 +38,7 @@ impl About {
             name: name.to_owned(),
             pid: std::process::id(),
             generation: generation().unwrap_or(1),
+            warnings: DENIED.iter().filter_map(OnceLock::get).cloned().collect(),
         }
     }
 }
@@ -49,6 +58,11 @@ pub fn uid() -> u32 {
     unsafe { libc::geteuid() as u32 }
 }
 
+/// Whether a caller is root or this process's own user, who could do anything to it anyway.
+pub fn is_trusted(caller: u32) -> bool {
+    caller == 0 || caller == uid()
+}
+
 /// The first thing that a service does. From here on its log goes to standard error under `name`,
 /// and it is asked to stop by a signal or when its supervisor closes its standard input. A panic
 /// on any thread ends it: a service that is gone is noticed, and one that is half there is not.
@@ -57,15 +71,57 @@ pub fn begin_service(name: &'static str) {
         log::error!("{panic}");
         std::process::abort();
     }));
+    log_as(name);
+    os::name_process(name);
+    lock_memory();
+    catch_stop_signals();
+    if generation().is_some() {
+        std::thread::spawn(answer_supervisor);
+    }
+}
+
+fn answer_supervisor() {
+    for _question in io::stdin().lock().bytes().map_while(Result::ok) {
+        if let Some(check) = HEALTH_CHECK.get() {
+            check();
+        }
+        _ = writeln!(io::stdout(), "{WELL}");
+    }
+    request_stop();
+}
+
+static HEALTH_CHECK: OnceLock<Box<dyn Fn() + Send + Sync>> = OnceLock::new();
+
+/// The supervisor takes the service for hung when `check` stops returning. It should pass through
+/// the service's main locks, and must not wait for a disk or another service.
+pub fn prove_health_by(check: impl Fn() + Send + Sync + 'static) {
+    _ = HEALTH_CHECK.set(Box::new(check));
+}
+
+/// Leaves a line of text with the supervisor, for this service's later generations.
+pub fn bequeath(text: &str) {
+    if generation().is_some() {
+        _ = writeln!(io::stdout(), "{BEQUEST}={text}");
+    }
+}
+
+/// The latest text that an earlier generation has left.
+pub fn inheritance() -> Option<String> {
+    std::env::var(BEQUEST).ok()
+}
+
+/// Sends the log to standard error, under `name`.
+pub fn log_as(name: &'static str) {
     if log::set_boxed_logger(Box::new(Log(name))).is_ok() {
         log::set_max_level(log::LevelFilter::Info);
     }
-    catch_stop_signals();
-    if generation().is_some() {
-        std::thread::spawn(|| {
-            _ = io::copy(&mut io::stdin(), &mut io::sink());
-            request_stop();
-        });
+}
+
+/// A path that starts this very program again, also after its file has been replaced.
+pub fn own_program() -> io::Result<PathBuf> {
+    match cfg!(target_os = "linux") {
+        true => Ok("/proc/self/exe".into()),
+        false => std::env::current_exe(),
     }
 }
 
@@ -92,13 +148,29 @@ pub fn service_main(
 /// way, anyone else by a line `ready`.
 pub fn announce_ready() {
     if !os::notify_init() {
-        _ = writeln!(io::stdout(), "ready");
+        _ = writeln!(io::stdout(), "{READY}");
     }
 }
 
-/// Puts the calling thread ahead of ordinary programs, as far as this user may.
-pub fn raise_priority() -> Result<()> {
-    os::raise_priority()
+/// Why there is no priority, and why no locked memory.
+static DENIED: [OnceLock<String>; 2] = [const { OnceLock::new() }; 2];
+
+/// Puts the calling thread ahead of ordinary programs. If it may not, [`About`] says so.
+pub fn raise_priority() {
+    if let Err(errno) = os::raise_priority() {
+        let text =
+            format!("it has no real-time priority ({errno}), so busy processors can delay it");
+        _ = DENIED[0].set(text);
+    }
+}
+
+/// Keeps each page in memory from its first use on. If it may not, [`About`] says so.
+fn lock_memory() {
+    if let Err(errno) = os::lock_memory() {
+        _ = DENIED[1].set(format!(
+            "its memory is not locked ({errno}), so paging can delay it"
+        ));
+    }
 }
 
 /// Gives up what a service no longer needs once it has opened its disk and its scheme. It can

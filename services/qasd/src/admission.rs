@@ -134,11 +134,7 @@ impl Admission {
         let found = (0..6).find_map(|doublings| fit(SHORTEST_SHARE_PERIOD * (1 << doublings)));
         let (period, requests) =
             found.ok_or_else(|| invalid("its deadline_share is too small for a single request"))?;
-        let demand = qas::Demand {
-            request_size: RequestSize::Exactly(self.disk.best_effort_limit()),
-            period: Some(period),
-            ..qas::Demand::new("deadline_share", Rate::Requests(requests))
-        };
+        let demand = qas::Demand::share("deadline_share", &self.disk, requests, period);
         let mut members = lock(&self.members);
         let admitted = self.plan(&[], demand)?.streams.remove(0);
         let slot = self.dispatcher.with(|engine, now| {
@@ -174,9 +170,7 @@ impl Admission {
         }
         let mut plan = self.plan(&members, wanted)?;
         let admitted = plan.streams.remove(members.len());
-        let user = demand
-            .user
-            .filter(|&user| user != 0 && user != process::uid());
+        let user = demand.user.filter(|&user| !process::is_trusted(user));
         let shape = match client.queue {
             Some(_) => Shape::default(),
             None => buffer_for(&admitted, demand.buffer, &members)?,

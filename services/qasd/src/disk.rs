@@ -12,6 +12,7 @@ use crate::admission::Admission;
 use crate::device::{self, Device};
 use crate::dispatcher::Dispatcher;
 use crate::engine::Engine;
+use crate::glance::Glances;
 use crate::region::Region;
 use crate::statistics::Troubles;
 use crate::timing::{self, Timing};
@@ -38,11 +39,17 @@ pub struct Disk {
 }
 
 impl Disk {
-    pub fn start(number: usize, config: &system::Disk) -> Result<Arc<Self>, Error> {
+    pub fn start(
+        number: usize,
+        config: &system::Disk,
+        glances: &mut Glances,
+    ) -> Result<Arc<Self>, Error> {
         let settings = timing::settings(config)?;
-        Self::set_up(format!("{SCHEME}:/{number}"), config, settings).map_err(|cause| Error::Disk {
-            path: config.path.clone(),
-            cause: cause.to_string(),
+        Self::set_up(format!("{SCHEME}:/{number}"), config, settings, glances).map_err(|cause| {
+            Error::Disk {
+                path: config.path.clone(),
+                cause: cause.to_string(),
+            }
         })
     }
 
@@ -50,12 +57,13 @@ impl Disk {
         name: String,
         config: &system::Disk,
         settings: das::Settings,
+        glances: &mut Glances,
     ) -> Result<Arc<Self>, Box<dyn std::error::Error>> {
         let device = device::open(config)?;
         if device.size() == Bytes::ZERO {
             return Err("it is empty".into());
         }
-        let timing = Timing::of(config, &*device)?;
+        let timing = Timing::of(config, device.size(), || glances.profile(&name, &*device))?;
         let engine = Engine::new(settings, &timing.disk, timing.estimator);
         let dispatcher = Dispatcher::start(engine, Arc::clone(&device), timing.drive)?;
         let disk = Arc::new(Self {
@@ -140,14 +148,7 @@ impl Disk {
             start: region.start,
             size: region.size,
         };
-        let unprivileged = self.dispatcher.unprivileged().map(|errno| {
-            format!("qasd has no real-time priority ({errno}), so busy processors can delay it")
-        });
-        let warnings = self
-            .doubts
-            .iter()
-            .chain(&unprivileged)
-            .chain(&counted.warnings);
+        let warnings = self.doubts.iter().chain(&counted.warnings);
         let disk = DiskStatus {
             name: self.name.clone(),
             device: self.path.display().to_string(),
@@ -183,6 +184,7 @@ impl Disk {
     }
 
     pub fn stop(&self) -> Result<(), Error> {
+        self.writers.wait_for_none();
         self.dispatcher.stop();
         self.log_news();
         self.device.flush().map_err(|errno| Error::Disk {

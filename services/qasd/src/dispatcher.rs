@@ -1,6 +1,6 @@
 //! The threads that keep a disk busy, and the lock at which they meet everyone else.
 
-use std::sync::{Arc, Condvar, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::{io, thread};
 
 use disk_model::Drive;
@@ -20,8 +20,6 @@ pub struct Dispatcher {
     work_has_come: Condvar,
     disk_is_busy: Condvar,
     work_is_done: Condvar,
-    /// Why the dispatcher has no real-time priority.
-    unprivileged: OnceLock<Errno>,
 }
 
 struct State {
@@ -53,7 +51,6 @@ impl Dispatcher {
             work_has_come: Condvar::new(),
             disk_is_busy: Condvar::new(),
             work_is_done: Condvar::new(),
-            unprivileged: OnceLock::new(),
         });
         dispatcher.spawn("dispatch", move |this| this.dispatch(&*device, drive))?;
         dispatcher.spawn("prepare", Self::prepare)?;
@@ -67,9 +64,7 @@ impl Dispatcher {
     ) -> io::Result<()> {
         let this = Arc::clone(self);
         let thread = thread::Builder::new().name(name.into()).spawn(move || {
-            if let Err(errno) = process::raise_priority() {
-                _ = this.unprivileged.set(errno);
-            }
+            process::raise_priority();
             run(&this);
         });
         thread.map(drop)
@@ -158,10 +153,6 @@ impl Dispatcher {
         state.watchers += 1;
         let woken = self.work_is_done.wait_while(state, |state| !holds(state));
         woken.unwrap_or_else(PoisonError::into_inner).watchers -= 1;
-    }
-
-    pub fn unprivileged(&self) -> Option<Errno> {
-        self.unprivileged.get().copied()
     }
 }
 

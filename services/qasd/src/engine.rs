@@ -211,14 +211,11 @@ impl Engine {
         }
         for &request in requests {
             if let (Some(slot), Some(allowed)) = (port.take(request, now), request.deadline) {
-                let mut pieces = port.all_pieces(slot, &request);
-                let only = pieces.next().filter(|_| pieces.len() == 0);
-                drop(pieces);
-                if only.is_none_or(|only| {
-                    self.scheduler
-                        .submit_by(now, now + allowed, self.share, only)
-                        .is_err()
-                }) {
+                let pieces = port.all_pieces(slot, &request);
+                let accepted = self
+                    .scheduler
+                    .submit_all_by(now, now + allowed, self.share, pieces);
+                if accepted.is_err() {
                     port.answer(slot, Err(Error::DeadlineRefused));
                 }
             }

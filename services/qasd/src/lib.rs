@@ -16,6 +16,7 @@ mod device;
 mod disk;
 mod dispatcher;
 mod engine;
+mod glance;
 mod partition;
 mod port;
 mod queue;
@@ -55,20 +56,24 @@ pub fn check(system: &config::System) -> Result<(), config::Error> {
 
 /// Serves the system's disks until the process is asked to stop.
 pub fn run(namespace: &Namespace, system: &config::System) -> Result<(), Error> {
-    let disks = (system.disks.iter().enumerate()).map(|(number, disk)| Disk::start(number, disk));
+    let mut glances = glance::Glances::inherit();
+    let disks = (system.disks.iter().enumerate())
+        .map(|(number, disk)| Disk::start(number, disk, &mut glances));
     let disks = disks.collect::<Result<Vec<_>, _>>()?;
     let server = match namespace.serve(qasd_api::SCHEME, Arc::new(DiskScheme::new(&disks))) {
         Err(Errno::EXISTS) => return Err(Error::AlreadyRunning),
         other => other.map_err(Error::Scheme)?,
     };
+    let all = disks.clone();
+    process::prove_health_by(move || all.iter().for_each(|disk| disk.dispatcher.with(|_, _| ())));
     process::announce_ready();
     process::drop_rights(&[]).map_err(Error::Scheme)?;
 
     while !process::stop_requested_within(Duration::from_secs(1)) {
         disks.iter().for_each(|disk| disk.log_news());
     }
-    drop(server);
     let outcomes: Vec<_> = disks.iter().map(|disk| disk.stop()).collect();
+    drop(server);
     outcomes.into_iter().collect()
 }
 

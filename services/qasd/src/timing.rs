@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use config::system::{self, Word};
 use disk_model::{Drive, Estimator};
-use platform::{Memory, clock};
-use units::{Bytes, Direction, Time};
+use platform::clock;
+use profile::Profile;
+use units::{Bytes, Direction};
 
 use crate::clock::GREATEST_LAG;
-use crate::device::Device;
 
 /// qasd's own work between two requests, and the spread of that.
 const OVERHEAD: Duration = Duration::from_micros(50);
@@ -36,8 +36,12 @@ pub fn settings(disk: &system::Disk) -> Result<das::Settings, config::Error> {
 }
 
 impl Timing {
-    pub fn of(settings: &system::Disk, device: &dyn Device) -> io::Result<Self> {
-        let capacity = device.size();
+    /// `glance` measures the disk, if there is nothing else to go by.
+    pub fn of(
+        settings: &system::Disk,
+        capacity: Bytes,
+        glance: impl FnOnce() -> io::Result<Profile>,
+    ) -> io::Result<Self> {
         let (mut disk, geometry, source) = match (&settings.profile, settings.model) {
             (Some(profile), _) => (
                 profile.disk(),
@@ -50,7 +54,7 @@ impl Timing {
                 format!("the drive model {model}"),
             ),
             (None, None) => (
-                profile::glance(&mut Probe::new(device)?)?.disk(),
+                glance()?.disk(),
                 None,
                 "a brief measurement of reads; `drops calibrate` makes a full profile".into(),
             ),
@@ -83,50 +87,4 @@ fn best_effort_limit(disk: &qas::Disk) -> Bytes {
     let larger = [2, 4, 8, 16].map(|factor| usual * factor).into_iter();
     let cheap = larger.take_while(|&size| worst_case(size) <= worst_case(usual) * 5 / 4);
     cheap.last().unwrap_or(usual)
-}
-
-/// A device, as a measurement that only reads needs it.
-struct Probe<'a> {
-    device: &'a dyn Device,
-    scratch: Memory,
-}
-
-impl<'a> Probe<'a> {
-    fn new(device: &'a dyn Device) -> io::Result<Self> {
-        let scratch = Memory::new(Bytes::mib(4).as_usize())?;
-        scratch.whole().zero();
-        Ok(Self { device, scratch })
-    }
-}
-
-impl profile::Device for Probe<'_> {
-    fn capacity(&self) -> Bytes {
-        self.device.size()
-    }
-
-    fn sector(&self) -> Bytes {
-        self.device.sector()
-    }
-
-    fn now(&self) -> Time {
-        clock::now()
-    }
-
-    fn wait_until(&mut self, moment: Time) {
-        clock::sleep_until(moment);
-    }
-
-    fn read(&mut self, offset: Bytes, size: Bytes) -> io::Result<()> {
-        let span = self.scratch.span(0..size.as_usize());
-        let span = span.ok_or(io::ErrorKind::InvalidInput)?;
-        Ok(self.device.transfer(Direction::Read, offset, span)?)
-    }
-
-    fn pick_up(&mut self, _: Bytes, _: Bytes) -> io::Result<()> {
-        Err(io::ErrorKind::Unsupported.into())
-    }
-
-    fn put_back(&mut self) -> io::Result<()> {
-        Err(io::ErrorKind::Unsupported.into())
-    }
 }

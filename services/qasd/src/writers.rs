@@ -52,6 +52,15 @@ impl Writers {
         self.one_has_left.notify_all();
     }
 
+    /// Gives a file system that has been told to stop at the same moment the time to unmount.
+    pub fn wait_for_none(&self) {
+        let any = |state: &mut State| !state.writers.is_empty();
+        drop(
+            self.one_has_left
+                .wait_timeout_while(lock(&self.state), 2 * GRACE, any),
+        );
+    }
+
     /// A number that stays the same as long as the partition table does. There is none while
     /// someone can write to that.
     pub fn version_of_first_sector(&self) -> Option<u64> {

@@ -1,5 +1,6 @@
 //! Commands that run the services.
 
+mod service;
 mod status;
 mod supervisor;
 
@@ -7,8 +8,9 @@ use std::path::{Path, PathBuf};
 
 use platform::{Namespace, process};
 
-use crate::failure::{Failure, Outcome};
-use supervisor::{Service, Supervisor};
+use crate::failure::Outcome;
+use service::{Deployment, Service};
+use supervisor::Supervisor;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -31,21 +33,16 @@ impl Command {
         match self {
             Self::Up { system } => up(&namespace, &system),
             Self::Status { json } => status::show(&namespace, json),
-            Self::Service { service, system } => service.run(&namespace, &load(&system)?),
+            Self::Service { service, system } => service.run(&namespace, &system),
         }
     }
 }
 
 fn up(namespace: &Namespace, file: &Path) -> Outcome {
+    process::log_as("drops");
     process::catch_stop_signals();
-    let mut supervisor = Supervisor::start(namespace, file)?;
+    let mut supervisor = Supervisor::start(Deployment::load(namespace, file)?)?;
     process::announce_ready();
-    supervisor.watch()?;
+    supervisor.watch();
     supervisor.stop()
-}
-
-fn load(file: &Path) -> Outcome<config::System> {
-    let system = config::System::load(file).map_err(Failure::bad_input)?;
-    qasd::check(&system).map_err(Failure::bad_input)?;
-    Ok(system)
 }

@@ -27,7 +27,13 @@ pub fn show(namespace: &Namespace, json: bool) -> Outcome {
     for service in &services {
         table.row(&[&service.name, &service.pid, &service.generation]);
     }
-    println!("{table}");
+    print!("{table}");
+    for About { name, warnings, .. } in &services {
+        warnings
+            .iter()
+            .for_each(|warning| println!("warning for {name}: {warning}"));
+    }
+    println!();
     for disk in &status.disks {
         print_disk(disk, streams);
     }

@@ -4,3 +4,4 @@ mod analyse;
 mod measure;
 mod qasd;
 pub mod rig;
+mod supervisor;

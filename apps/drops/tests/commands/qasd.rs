@@ -6,25 +6,25 @@ use platform::{Errno, OpenFlags};
 use qasd_api::{Demand, Disk, Error, Extent, Request, Stream};
 use units::{Bandwidth, Bytes, Direction};
 
-use crate::rig::{Rig, Up, signal};
+use crate::rig::{Rig, Up};
 
 const SIZE: usize = 16 << 20;
-const MODELLED: &str = "[[disk]]\npath = 'disk.img'\nmodel = 'ultrastar-36z15'\n";
+pub const MODELLED: &str = "[[disk]]\npath = 'disk.img'\nmodel = 'ultrastar-36z15'\n";
 
-fn noise(seed: u64, size: usize) -> Vec<u8> {
+pub fn noise(seed: u64, size: usize) -> Vec<u8> {
     let mut bytes = vec![0; size];
     fastrand::Rng::with_seed(seed).fill(&mut bytes);
     bytes
 }
 
-fn start(system: &str) -> (Rig, Up, Vec<u8>) {
+pub fn start(system: &str) -> (Rig, Up, Vec<u8>) {
     let (rig, image) = (Rig::default(), noise(1, SIZE));
     rig.write("disk.img", &image);
     let up = rig.up(system);
     (rig, up, image)
 }
 
-fn playback(disk: &Disk, bandwidth: &str) -> Result<Stream, Error> {
+pub fn playback(disk: &Disk, bandwidth: &str) -> Result<Stream, Error> {
     let mut demand = Demand::new("film", Direction::Read, bandwidth.parse().unwrap());
     demand.period = Some(Duration::from_millis(250));
     demand.request_size = Some(Bytes::kib(256));
@@ -233,70 +233,6 @@ fn no_message_ends_the_service() {
         }
     }
     up.stop();
-}
-
-#[test]
-fn up_says_why_it_cannot_start_and_leaves_no_service() {
-    let rig = Rig::default();
-    assert!(rig.fails(1, "status").contains("drops up"));
-    rig.write("system.toml", MODELLED);
-    assert!(
-        rig.fails(1, "up system.toml")
-            .contains("disk.img: it does not exist")
-    );
-    rig.write("system.toml", format!("{MODELLED}policy = 'stf'\n"));
-    let message = rig.fails(2, "up system.toml");
-    assert!(
-        message.contains('4') && message.contains("satf"),
-        "{message}"
-    );
-
-    rig.write("disk.img", noise(1, SIZE));
-    let _up = rig.up(MODELLED);
-    assert!(
-        rig.fails(1, "up system.toml")
-            .contains("another program is writing")
-    );
-}
-
-#[test]
-fn up_fails_when_a_service_dies_and_a_waiting_client_is_told() {
-    let (rig, mut up, _) = start(MODELLED);
-    let disk = Disk::open(&rig.namespace(), "disk:/0", Direction::Read).unwrap();
-    let mut queue = disk.queue(256, Bytes::mib(4)).unwrap();
-    let (direction, at, size) = (Direction::Read, Bytes::ZERO, Bytes::mib(4));
-    queue
-        .submit(
-            &[Request {
-                tag: 0,
-                direction,
-                at,
-                size,
-                buffer: 0,
-                deadline: None,
-            }; 256],
-        )
-        .unwrap();
-    signal(
-        "KILL",
-        qasd_api::status(&rig.namespace()).unwrap().service.pid,
-    );
-
-    let error = std::iter::repeat_with(|| queue.wait()).find_map(Result::err);
-    assert_eq!(error, Some(Errno::STALE.into()));
-    assert_eq!(up.wait().code(), Some(1));
-    rig.up(MODELLED).stop();
-}
-
-#[test]
-fn the_services_end_with_a_supervisor_that_is_killed() {
-    let (rig, up, _) = start(MODELLED);
-    let handle = rig.namespace().open("disk:/0", OpenFlags::READ).unwrap();
-    signal("KILL", up.pid());
-    while handle.stat().is_ok() {
-        std::thread::sleep(Duration::from_millis(10));
-    }
-    assert_eq!(handle.stat(), Err(Errno::STALE));
 }
 
 #[test]

@@ -7,9 +7,12 @@ mod server;
 mod sockets;
 mod wire;
 
+use std::ffi::CString;
 use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
+use rustix::mm::{MlockAllFlags, mlockall};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::futex;
 use rustix::time::{ClockId, Timespec, clock_gettime};
 
@@ -57,6 +60,34 @@ pub fn raise_priority() -> Result<()> {
         0 => Ok(()),
         errno => Err(Errno(errno)),
     }
+}
+
+pub fn lock_memory() -> Result<()> {
+    // Under a limit, locking the future would make some later allocation fail.
+    if getrlimit(Resource::Memlock).current.is_some() && !may_exceed_lock_limit() {
+        return Err(Errno::NOT_PERMITTED);
+    }
+    Ok(mlockall(
+        MlockAllFlags::CURRENT | MlockAllFlags::FUTURE | MlockAllFlags::ONFAULT,
+    )?)
+}
+
+/// In a user namespace a process can hold the capability and still be refused, so this tries.
+fn may_exceed_lock_limit() -> bool {
+    let limit = getrlimit(Resource::Memlock);
+    let nothing = Rlimit {
+        current: Some(0),
+        ..limit
+    };
+    let allowed = setrlimit(Resource::Memlock, nothing).is_ok()
+        && mlockall(MlockAllFlags::CURRENT | MlockAllFlags::ONFAULT).is_ok();
+    _ = setrlimit(Resource::Memlock, limit);
+    allowed
+}
+
+/// The name that `ps` and `top` show.
+pub fn name_process(name: &str) {
+    _ = CString::new(name).map(|name| rustix::thread::set_name(&name));
 }
 
 /// A Linux service runs as the user who started it, and only makes sure of gaining nothing more.

@@ -11,6 +11,7 @@ use serde::Serialize;
 
 use super::sockets::Folder;
 use super::wire::{self, Operation};
+use crate::quota::Ticket;
 use crate::workers::{self, Work};
 use crate::{Caller, Errno, Result, Scheme, message};
 
@@ -105,6 +106,10 @@ impl Client {
             pid: peer.pid.as_raw_pid() as u32,
             uid: peer.uid.as_raw(),
             gid: peer.gid.as_raw(),
+        };
+        let _ticket = match Ticket::take(caller.uid) {
+            Ok(ticket) => ticket,
+            Err(errno) => return self.reply::<()>(Err(errno)),
         };
         let opened = match self.request()? {
             Operation::Open(path, flags, mode) => scheme.open(caller, &path, flags, mode),

@@ -10,6 +10,7 @@ use syscall::{AT_REMOVEDIR, MapFlags, MunmapFlags, Result, StatVfs, TimeSpec};
 
 use super::server::{ROOT, Service, lock};
 use super::translate;
+use crate::quota::Ticket;
 use crate::{Caller, Errno, Mapping, PAGE, Scheme, message};
 
 /// What stands behind a handle.
@@ -17,6 +18,7 @@ pub struct Opened<S: Scheme> {
     open: S::Open,
     /// The kernel takes the pages only after our response, so they must not go before the `munmap`.
     loans: Mutex<Vec<Loan>>,
+    _ticket: Ticket,
 }
 
 struct Loan {
@@ -78,6 +80,7 @@ impl<S: Scheme> SchemeSync for Call<'_, S> {
         let (flags, mode) = translate::flags_from_kernel(flags);
         let path = self.resolve(base, path)?;
         let opened = Opened {
+            _ticket: Ticket::take(ctx.uid)?,
             open: self.scheme.open(caller(ctx), &path, flags, mode)?,
             loans: Mutex::default(),
         };

@@ -17,7 +17,7 @@ mod wait;
 pub use client::{Connection, remove};
 pub use disk::open_disk;
 pub use pages::Pages;
-pub use process::{drop_rights, notify_init, raise_priority};
+pub use process::{drop_rights, lock_memory, name_process, notify_init, raise_priority};
 pub use server::{Registration, serve};
 pub use wait::{TICK, futex_wait, futex_wake, read_clock};
 

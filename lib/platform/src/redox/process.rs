@@ -31,6 +31,14 @@ pub fn raise_priority() -> Result<()> {
     }
 }
 
+/// Redox never pages memory out.
+pub fn lock_memory() -> Result<()> {
+    Ok(())
+}
+
+/// A process has the name of its program.
+pub fn name_process(_: &str) {}
+
 /// Moves to a namespace in which no other scheme exists, and none can be made.
 pub fn drop_rights(schemes: &[&str]) -> Result<()> {
     let patterns = schemes.iter().flat_map(|name| names::in_any_system(name));

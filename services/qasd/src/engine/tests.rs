@@ -424,10 +424,10 @@ fn a_large_request_goes_in_pieces_and_a_hard_stream_loses_nothing_to_it() {
 fn a_request_with_a_deadline_is_done_in_time_or_not_begun() {
     let mut rig = Rig::new();
     let (_shared, mut done) = rig.queue(2);
-    let four_pieces = |tag, deadline| request(tag, Direction::Write, PACKET, Some(deadline));
+    let four_pieces = |tag, deadline| request(tag, Direction::Write, PACKET * 4, Some(deadline));
     let worst_case = rig.timing.best_effort_worst_case();
     rig.engine
-        .submit(rig.now, PORT, &[four_pieces(0, worst_case / 2)])
+        .submit(rig.now, PORT, &[four_pieces(0, worst_case * 3)])
         .unwrap();
     rig.run_for(PERIOD);
     let refused = Completion {

@@ -75,8 +75,8 @@ impl Scheme for DiskScheme {
             };
         }
         // A raw disk shows every file on it, whatever its mode.
-        let privileged = caller.uid == 0 || caller.uid == process::uid();
-        if flags.intersects(OpenFlags::READ | OpenFlags::WRITE) && !privileged {
+        if flags.intersects(OpenFlags::READ | OpenFlags::WRITE) && !process::is_trusted(caller.uid)
+        {
             return Err(Errno::ACCESS);
         }
         let (disk, region) = self.find(path)?;

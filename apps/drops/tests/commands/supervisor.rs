@@ -1,0 +1,154 @@
+//! `drops up`: starting, restarting and stopping.
+
+use std::time::Duration;
+
+use platform::{Errno, OpenFlags, process::About};
+use qasd_api::{Demand, Disk, Error, Request};
+use units::{Bytes, Direction};
+
+use crate::qasd::{MODELLED, noise, playback, start};
+use crate::rig::{Rig, signal};
+
+fn qasd(rig: &Rig, generation: u32) -> About {
+    for _ in 0..6000 {
+        match qasd_api::status(&rig.namespace()) {
+            Ok(status) if status.service.generation >= generation => return status.service,
+            _ => std::thread::sleep(Duration::from_millis(10)),
+        }
+    }
+    panic!("qasd has not reached generation {generation}");
+}
+
+#[test]
+fn up_says_why_it_cannot_start() {
+    let rig = Rig::default();
+    assert!(rig.fails(1, "status").contains("drops up"));
+    rig.write("system.toml", MODELLED);
+    assert!(
+        rig.fails(1, "up system.toml")
+            .contains("disk.img: it does not exist")
+    );
+    rig.write("system.toml", format!("{MODELLED}policy = 'stf'\n"));
+    let message = rig.fails(2, "up system.toml");
+    assert!(
+        message.contains('4') && message.contains("satf"),
+        "{message}"
+    );
+
+    rig.write("disk.img", noise(1, 1 << 20));
+    let _up = rig.up(MODELLED);
+    assert!(
+        rig.fails(1, "up system.toml")
+            .contains("another program is writing")
+    );
+}
+
+#[test]
+fn a_killed_service_comes_back_on_the_system_as_it_was_started() {
+    let (rig, up, image) = start(MODELLED);
+    let disk = Disk::open(&rig.namespace(), "disk:/0", Direction::Read).unwrap();
+    let mut queue = disk.queue(256, Bytes::mib(4)).unwrap();
+    let (direction, at, size) = (Direction::Read, Bytes::ZERO, Bytes::mib(4));
+    queue
+        .submit(
+            &[Request {
+                tag: 0,
+                direction,
+                at,
+                size,
+                buffer: 0,
+                deadline: None,
+            }; 256],
+        )
+        .unwrap();
+    let mut batches = disk.queue(4, Bytes::kib(256)).unwrap();
+    rig.write("system.toml", "[[disk]]\npath = 'another.img'\n");
+    signal("KILL", qasd(&rig, 1).pid);
+
+    let error = std::iter::repeat_with(|| queue.wait()).find_map(Result::err);
+    assert_eq!(error, Some(Errno::STALE.into()));
+    let mut read = vec![0; 1 << 20];
+    batches.read_all(&mut [(Bytes::ZERO, &mut read)]).unwrap();
+    assert!(image.starts_with(&read));
+    assert_eq!(qasd(&rig, 2).generation, 2);
+    up.stop();
+}
+
+#[test]
+fn a_service_that_hangs_is_replaced() {
+    let (rig, up, _) = start(MODELLED);
+    let first = qasd(&rig, 1);
+    signal("STOP", first.pid);
+    assert_ne!(qasd(&rig, 2).pid, first.pid);
+    up.stop();
+}
+
+#[test]
+fn a_service_that_keeps_failing_is_held_back_and_not_given_up() {
+    let (rig, up, _) = start(MODELLED);
+    std::fs::rename(rig.path("disk.img"), rig.path("away.img")).unwrap();
+    let killed = std::time::Instant::now();
+    signal("KILL", qasd(&rig, 1).pid);
+    std::thread::sleep(Duration::from_secs(1));
+    std::fs::rename(rig.path("away.img"), rig.path("disk.img")).unwrap();
+
+    // However slow the machine, the delays allow only so many starts in the time that has passed.
+    let starts = qasd(&rig, 2).generation;
+    assert!(
+        u64::from(starts) <= 10 + killed.elapsed().as_secs(),
+        "{starts}"
+    );
+    up.stop();
+}
+
+#[test]
+fn after_a_restart_a_returning_stream_goes_ahead_of_a_newcomer_that_asked_first() {
+    let (rig, _up, _) = start(MODELLED);
+    let disk = Disk::open(&rig.namespace(), "disk:/0", Direction::Read).unwrap();
+    let Err(Error::Refused(refusal)) = playback(&disk, "500 MiB/s") else {
+        panic!("no Ultrastar is that fast");
+    };
+    let mut demand = Demand::new("film", Direction::Read, refusal.bandwidth.unwrap());
+    (demand.period, demand.request_size) =
+        (Some(Duration::from_millis(250)), Some(Bytes::kib(256)));
+    let stream = disk.stream(&demand).unwrap();
+    signal("KILL", qasd(&rig, 1).pid);
+    qasd(&rig, 2);
+    assert_eq!(stream.start(), Err(Errno::STALE.into()));
+
+    let newcomer = demand.clone();
+    demand.returning = true;
+    std::thread::scope(|scope| {
+        let newcomer = scope.spawn(|| disk.stream(&newcomer).map(drop));
+        std::thread::sleep(Duration::from_millis(100));
+        let _returned = disk.stream(&demand).unwrap();
+        assert!(matches!(newcomer.join().unwrap(), Err(Error::Refused(_))));
+    });
+}
+
+#[test]
+fn the_services_end_with_a_supervisor_that_is_killed() {
+    let (rig, up, _) = start(MODELLED);
+    let handle = rig.namespace().open("disk:/0", OpenFlags::READ).unwrap();
+    signal("KILL", up.pid());
+    let ended = (0..6000).find_map(|_| {
+        std::thread::sleep(Duration::from_millis(10));
+        handle.stat().err()
+    });
+    assert_eq!(ended, Some(Errno::STALE));
+}
+
+#[test]
+fn a_disk_that_was_measured_at_the_start_gives_the_same_terms_after_a_restart() {
+    let (rig, _up, _) = start("[[disk]]\npath = 'disk.img'\n");
+    let disk = Disk::open(&rig.namespace(), "disk:/0", Direction::Read).unwrap();
+    let mut demand = Demand::new("film", Direction::Read, "256 KiB/s".parse().unwrap());
+    demand.returning = true;
+    let before = disk.stream(&demand).unwrap().grant();
+    signal("KILL", qasd(&rig, 1).pid);
+    qasd(&rig, 2);
+    assert_eq!(
+        disk.stream(&demand).unwrap().grant().reservation,
+        before.reservation
+    );
+}
