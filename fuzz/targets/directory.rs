@@ -4,7 +4,7 @@
 
 use ext2::Ino;
 use ext2::parsers::dirent::{self, Link};
-use ext2::parsers::index::{Node, Root};
+use ext2::parsers::index::{self, Node, Root};
 
 fn names(block: &[u8]) -> Vec<Vec<u8>> {
     let links = dirent::links(block).unwrap();
@@ -17,15 +17,13 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     _ = Root::read(&block);
     for node in [0, 1]
         .into_iter()
-        .filter_map(|number| Node::read(number, &block).ok())
+        .filter_map(|number| Node::read(number, block[..].into()).ok())
     {
-        assert!(node.position(0x8000_0000) < node.branches.len());
+        assert!(node.position(0x8000_0000) < node.branches().len());
         let mut copy = block.clone();
-        node.write(&mut copy);
-        assert_eq!(
-            format!("{node:?}"),
-            format!("{:?}", Node::read(node.block, &copy).unwrap())
-        );
+        index::write_node(node.block, &node.branches(), &mut copy);
+        let again = Node::read(node.block, copy.into()).unwrap();
+        assert_eq!(node.branches(), again.branches());
     }
 
     let Ok(links) = dirent::links(&block) else {

@@ -3,10 +3,11 @@
 use std::fs;
 use std::io::{self, Seek};
 use std::os::unix::fs::FileExt;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use units::Bytes;
 
+use crate::lock;
 use crate::runs::Block;
 
 /// A disk. Calls block, and come from many threads at once.
@@ -67,72 +68,107 @@ impl BlockDevice for FileDevice {
 /// The content of a block. It never changes while it is shared.
 pub(crate) type Buf = Arc<[u8]>;
 
-/// A device seen as blocks. Neighbours are merged into one request.
-#[derive(Clone, Copy)]
-pub(crate) struct Blocks<'a> {
-    pub device: &'a dyn BlockDevice,
-    pub size: usize,
+pub(crate) fn zeros(size: usize) -> Buf {
+    std::iter::repeat_n(0, size).collect()
 }
 
-impl Blocks<'_> {
-    const LARGEST_REQUEST: usize = 1 << 20;
-    /// Bounds the memory in which requests are put together.
-    const LARGEST_BATCH: usize = 4 << 20;
+/// A device seen as blocks. Neighbours are merged into one request.
+pub(crate) struct Blocks {
+    device: Arc<dyn BlockDevice>,
+    pub size: usize,
+    /// Idle buffers in which batches are put together.
+    staging: Mutex<Vec<Vec<u8>>>,
+}
 
-    fn offset(self, block: Block) -> Bytes {
+impl Blocks {
+    const LARGEST_REQUEST: usize = 1 << 20;
+    const LARGEST_BATCH: usize = 2 << 20;
+
+    pub fn new(device: Arc<dyn BlockDevice>, size: usize) -> Self {
+        Self {
+            device,
+            size,
+            staging: Mutex::default(),
+        }
+    }
+
+    fn offset(&self, block: Block) -> Bytes {
         Bytes(block * self.size as u64)
     }
 
-    fn requests<T>(self, items: &[T], block: fn(&T) -> Block) -> impl Iterator<Item = &[T]> {
-        items
-            .chunk_by(move |a, b| block(a) + 1 == block(b))
-            .flat_map(move |run| run.chunks(Self::LARGEST_REQUEST / self.size))
+    /// Lends `work` a buffer for one batch.
+    fn stage<T>(&self, blocks: usize, work: impl FnOnce(&mut [u8]) -> T) -> T {
+        let idle = lock(&self.staging).pop();
+        let mut buffer = idle.unwrap_or_else(|| vec![0; Self::LARGEST_BATCH]);
+        let outcome = work(&mut buffer[..blocks * self.size]);
+        lock(&self.staging).push(buffer);
+        outcome
     }
 
-    pub fn read(self, blocks: &[Block]) -> io::Result<Vec<Buf>> {
-        let mut contents = Vec::with_capacity(blocks.len());
-        for blocks in blocks.chunks(Self::LARGEST_BATCH / self.size) {
-            let mut buffers: Vec<_> = (self.requests(blocks, |block| *block))
-                .map(|run| (self.offset(run[0]), vec![0; run.len() * self.size]))
-                .collect();
-            let mut batch: Vec<_> = (buffers.iter_mut())
-                .map(|(at, buffer)| (*at, &mut buffer[..]))
-                .collect();
-            self.device.read(&mut batch)?;
-            for (_, buffer) in buffers {
-                contents.extend(buffer.chunks(self.size).map(Buf::from));
-            }
-        }
-        Ok(contents)
+    /// Cuts `buffer` into the requests for `blocks`.
+    fn requests<'a, T>(
+        &self,
+        blocks: &[(Block, T)],
+        mut buffer: &'a mut [u8],
+    ) -> Vec<(Bytes, &'a mut [u8])> {
+        let runs = blocks.chunk_by(|a, b| a.0 + 1 == b.0);
+        let runs = runs.flat_map(|run| run.chunks(Self::LARGEST_REQUEST / self.size));
+        runs.filter_map(|run| {
+            Some((
+                self.offset(run[0].0),
+                buffer.split_off_mut(..run.len() * self.size)?,
+            ))
+        })
+        .collect()
     }
 
-    pub fn read_one(self, block: Block) -> io::Result<Vec<u8>> {
-        let mut content = vec![0; self.size];
-        (self.device).read(&mut [(self.offset(block), &mut content)])?;
-        Ok(content)
-    }
-
-    pub fn write(self, blocks: &[(Block, Buf)]) -> io::Result<()> {
-        for blocks in blocks.chunks(Self::LARGEST_BATCH / self.size) {
-            let buffers: Vec<_> = (self.requests(blocks, |(block, _)| *block))
-                .map(|run| {
-                    let contents: Vec<&[u8]> = run.iter().map(|(_, buf)| &buf[..]).collect();
-                    (self.offset(run[0].0), contents.concat())
+    /// Reads each block into the buffer beside it.
+    pub fn read_into(&self, blocks: &mut [(Block, Buf)]) -> io::Result<()> {
+        blocks
+            .chunks_mut(Self::LARGEST_BATCH / self.size)
+            .try_for_each(|blocks| {
+                self.stage(blocks.len(), |buffer| {
+                    self.device.read(&mut self.requests(blocks, buffer))?;
+                    for ((_, buf), content) in blocks.iter_mut().zip(buffer.chunks(self.size)) {
+                        Buf::make_mut(buf).copy_from_slice(content);
+                    }
+                    Ok(())
                 })
-                .collect();
-            let batch: Vec<_> = buffers.iter().map(|(at, data)| (*at, &data[..])).collect();
-            self.device.write(&batch)?;
-        }
-        Ok(())
+            })
+    }
+
+    pub fn read(&self, blocks: impl Iterator<Item = Block>) -> io::Result<Vec<Buf>> {
+        let mut blocks: Vec<_> = blocks.map(|block| (block, zeros(self.size))).collect();
+        self.read_into(&mut blocks)?;
+        Ok(blocks.into_iter().map(|(_, buf)| buf).collect())
+    }
+
+    pub fn read_one(&self, block: Block) -> io::Result<Buf> {
+        Ok(self.read(std::iter::once(block))?.remove(0))
+    }
+
+    pub fn write(&self, blocks: &[(Block, Buf)]) -> io::Result<()> {
+        blocks
+            .chunks(Self::LARGEST_BATCH / self.size)
+            .try_for_each(|blocks| {
+                self.stage(blocks.len(), |buffer| {
+                    for ((_, buf), content) in blocks.iter().zip(buffer.chunks_mut(self.size)) {
+                        content.copy_from_slice(buf);
+                    }
+                    let requests = self.requests(blocks, buffer).into_iter();
+                    self.device
+                        .write(&Vec::from_iter(requests.map(|(at, data)| (at, &*data))))
+                })
+            })
     }
 
     /// Writes one block, and makes it durable with all that was written before.
-    pub fn write_through(self, block: Block, content: &[u8]) -> io::Result<()> {
+    pub fn write_through(&self, block: Block, content: &[u8]) -> io::Result<()> {
         self.device.write(&[(self.offset(block), content)])?;
         self.flush()
     }
 
-    pub fn flush(self) -> io::Result<()> {
+    pub fn flush(&self) -> io::Result<()> {
         self.device.flush()
     }
 }

@@ -10,11 +10,11 @@ use units::Bytes;
 
 use super::extents::{ExtentList, Pinned};
 use crate::disk::inode::Inode;
-use crate::engine::lock;
+
 use crate::error::{ensure, invalid};
 use crate::runs::{Run, RunSet};
 use crate::tx::{Attempt, Tx};
-use crate::{Error, Extent, File, Result};
+use crate::{Error, Extent, File, Result, lock};
 
 /// The most blocks that one transaction attaches.
 const ATTACH_STEP: u64 = 256;

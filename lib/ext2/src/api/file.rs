@@ -8,10 +8,10 @@ use std::sync::{Arc, Mutex};
 use units::Bytes;
 
 use crate::disk::inode::Inode;
-use crate::engine::{Chore, Engine, State, lock};
+use crate::engine::{Chore, Engine, State};
 use crate::error::ensure;
 use crate::tx::{Attempt, Tx};
-use crate::{Access, Cursor, Entry, Error, Ino, Kind, Result, Stat, User};
+use crate::{Access, Cursor, Entry, Error, Ino, Kind, Result, Stat, User, lock};
 
 /// The most that one transaction reads or writes, so that the lock is never held for long.
 const READ_STEP: usize = 1 << 20;

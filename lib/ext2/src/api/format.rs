@@ -47,10 +47,7 @@ pub fn is_volume(device: &dyn BlockDevice) -> Result<bool> {
 pub fn format(device: Arc<dyn BlockDevice>, options: &FormatOptions) -> Result {
     let superblock = plan(device.size(), options)?;
     let geometry = Geometry::new(&superblock)?;
-    let disk = Blocks {
-        device: &*device,
-        size: BLOCK,
-    };
+    let disk = &Blocks::new(device.clone(), BLOCK);
     let zero = |run: Run| {
         let zeros = Buf::from([0; BLOCK]);
         let blocks = run.blocks().filter(|_| !options.is_zeroed);
@@ -191,7 +188,7 @@ fn random_uuid() -> [u8; 16] {
 }
 
 /// Lays out an empty group: its header, two bitmaps, and the inode table.
-fn write_bitmaps(disk: Blocks, geometry: &Geometry, group: usize) -> Result<Descriptor> {
+fn write_bitmaps(disk: &Blocks, geometry: &Geometry, group: usize) -> Result<Descriptor> {
     let (blocks, first) = (geometry.group(group), geometry.header(group).end);
     let used_blocks = first + 2 + geometry.inode_table_len() - blocks.start;
     let inodes = u64::from(geometry.inodes_per_group);
@@ -224,7 +221,7 @@ fn write_bitmaps(disk: Blocks, geometry: &Geometry, group: usize) -> Result<Desc
 }
 
 fn write_header(
-    disk: Blocks,
+    disk: &Blocks,
     geometry: &Geometry,
     group: usize,
     superblock: &Superblock,

@@ -8,15 +8,15 @@ use units::Bytes;
 
 use crate::disk::group::Class;
 use crate::disk::inode::Inode;
-use crate::engine::{Engine, lock};
+use crate::engine::Engine;
 use crate::error::ensure;
 use crate::tx::{Attempt, Tx};
-use crate::{Access, BlockDevice, Changes, Error, File, Ino, Kind, Result, Stat, User};
+use crate::{Access, BlockDevice, Changes, Error, File, Ino, Kind, Result, Stat, User, lock};
 
 #[derive(Clone, Debug)]
 pub struct MountOptions {
     pub read_only: bool,
-    /// The memory for cached blocks. At least 1 MiB is used.
+    /// The memory for cached blocks and their I/O. At least 1 MiB is used.
     pub cache: Bytes,
     /// How long a change may wait for its commit to start.
     pub commit_interval: Duration,

@@ -5,6 +5,7 @@
 
 use super::{get16, get32, put16, put32};
 use crate::Result;
+use crate::device::Buf;
 use crate::error::{damaged, ensure};
 
 const ROOT_HEADER: usize = 24;
@@ -14,7 +15,7 @@ const INNER_BRANCHES: usize = 8;
 /// Set in a branch's hash if names with that hash also lie under the branch before it.
 pub const CONTINUED: u32 = 1;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Branch {
     /// The least hash under it. A node's first branch has its parent's, which is not stored.
     pub hash: u32,
@@ -55,65 +56,74 @@ impl Root {
     }
 }
 
-#[derive(Clone, Debug)]
+/// A node as it was read. A search looks at only a few of its hundreds of branches.
 pub struct Node {
     /// The block of the directory that holds it. The root is block 0.
     pub block: u64,
-    pub branches: Vec<Branch>,
+    content: Buf,
+    len: usize,
+}
+
+fn table_start(block: u64) -> usize {
+    if block == 0 {
+        ROOT_BRANCHES
+    } else {
+        INNER_BRANCHES
+    }
+}
+
+/// The most branches in the node that is `block` of a directory.
+pub fn capacity(block: u64, block_size: usize) -> usize {
+    (block_size - table_start(block)) / 8
+}
+
+pub fn write_node(block: u64, branches: &[Branch], content: &mut [u8]) {
+    let size = content.len();
+    if block != 0 {
+        content.fill(0);
+        put16(content, 4, size as u16);
+    }
+    let table = &mut content[table_start(block)..];
+    table.fill(0);
+    for (slot, branch) in table.chunks_exact_mut(8).zip(branches) {
+        put32(slot, 0, branch.hash);
+        put32(slot, 4, branch.block as u32);
+    }
+    put16(table, 0, capacity(block, size) as u16);
+    put16(table, 2, branches.len() as u16);
 }
 
 impl Node {
-    fn start(&self) -> usize {
-        if self.block == 0 {
-            ROOT_BRANCHES
-        } else {
-            INNER_BRANCHES
-        }
-    }
-
-    pub fn capacity(&self, block_size: usize) -> usize {
-        (block_size - self.start()) / 8
-    }
-
-    pub fn read(block: u64, content: &[u8]) -> Result<Self> {
-        let mut node = Self {
-            block,
-            branches: Vec::new(),
-        };
-        let table = &content[node.start()..];
-        let (capacity, count) = (usize::from(get16(table, 0)), usize::from(get16(table, 2)));
-        let malformed = || damaged!("a node of a directory's index is malformed");
+    pub fn read(block: u64, content: Buf) -> Result<Self> {
+        let [most, len] = [0, 2].map(|at| usize::from(get16(&content, table_start(block) + at)));
         ensure!(
-            capacity == node.capacity(content.len()) && (1..=capacity).contains(&count),
-            malformed()
+            most == capacity(block, content.len()) && (1..=most).contains(&len),
+            damaged!("a node of a directory's index is malformed")
         );
-        let branches = table.chunks_exact(8).take(count).map(|branch| Branch {
-            hash: get32(branch, 0),
-            block: get32(branch, 4).into(),
-        });
-        node.branches.extend(branches);
-        node.branches[0].hash = 0;
-        Ok(node)
+        Ok(Self {
+            block,
+            content,
+            len,
+        })
     }
 
-    pub fn write(&self, content: &mut [u8]) {
-        let (size, capacity) = (content.len(), self.capacity(content.len()));
-        if self.block != 0 {
-            content.fill(0);
-            put16(content, 4, size as u16);
-        }
-        let table = &mut content[self.start()..];
-        table.fill(0);
-        for (slot, branch) in table.chunks_exact_mut(8).zip(&self.branches) {
-            put32(slot, 0, branch.hash);
-            put32(slot, 4, branch.block as u32);
-        }
-        put16(table, 0, capacity as u16);
-        put16(table, 2, self.branches.len() as u16);
+    fn table(&self) -> &[[u8; 8]] {
+        &self.content[table_start(self.block)..].as_chunks().0[..self.len]
+    }
+
+    pub fn branch(&self, index: usize) -> Option<Branch> {
+        self.table().get(index).map(|slot| Branch {
+            hash: if index == 0 { 0 } else { get32(slot, 0) },
+            block: get32(slot, 4).into(),
+        })
+    }
+
+    pub fn branches(&self) -> Vec<Branch> {
+        (0..).map_while(|index| self.branch(index)).collect()
     }
 
     /// The first branch under which `hash` may lie.
     pub fn position(&self, hash: u32) -> usize {
-        self.branches[1..].partition_point(|branch| branch.hash <= hash)
+        self.table()[1..].partition_point(|slot| get32(slot, 0) <= hash)
     }
 }

@@ -2,11 +2,14 @@
 //!
 //! A block whose buffer is shared is never evicted. That one rule keeps the blocks that are dirty,
 //! being written, only in the journal, or awaited by an operation: each of those holds the buffer.
+//!
+//! Buffers are used again. Left to an allocator with an arena for each thread, the cache would move
+//! from arena to arena, and the process would grow to many times its size.
 
-use std::collections::{HashMap, hash_map::Entry};
+use std::collections::HashMap;
 use std::sync::Arc;
 
-use crate::device::Buf;
+use crate::device::{Buf, zeros};
 use crate::runs::Block;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,6 +33,8 @@ enum Slot {
 
 pub struct Cache {
     slots: HashMap<Block, Slot>,
+    spare: Vec<Buf>,
+    block_size: usize,
     capacity: usize,
     evict_at: usize,
     /// Counts attempts at operations.
@@ -40,9 +45,11 @@ impl Cache {
     /// Metadata ages this many times more slowly, so that a film does not wash it out.
     const METADATA_FAVOUR: u64 = 8;
 
-    pub fn new(capacity: usize) -> Self {
+    pub fn new(capacity: usize, block_size: usize) -> Self {
         Self {
             slots: HashMap::new(),
+            spare: Vec::new(),
+            block_size,
             capacity,
             evict_at: capacity,
             clock: 0,
@@ -72,27 +79,49 @@ impl Cache {
 
     pub fn put(&mut self, block: Block, buf: Buf, content: Content) {
         let used = self.clock;
-        self.slots.insert(block, Slot::Ready { buf, content, used });
-        if self.slots.len() > self.evict_at {
-            self.evict();
-        }
+        let old = self.slots.insert(block, Slot::Ready { buf, content, used });
+        self.recycle(old);
     }
 
     pub fn discard(&mut self, block: Block) {
-        self.slots.remove(&block);
+        let old = self.slots.remove(&block);
+        self.recycle(old);
     }
 
-    /// Announces a read, and returns those of `blocks` that nobody has or is reading.
-    pub fn expect(&mut self, blocks: &[Block]) -> (Ticket, Vec<Block>) {
-        let ticket = Ticket(self.clock);
-        let mut absent = blocks.to_vec();
-        absent.retain(|&block| match self.slots.entry(block) {
-            Entry::Occupied(_) => false,
-            Entry::Vacant(slot) => {
-                slot.insert(Slot::Expected(ticket));
-                true
+    fn recycle(&mut self, slot: Option<Slot>) {
+        if let Some(Slot::Ready { buf, .. }) = slot
+            && Arc::strong_count(&buf) == 1
+        {
+            self.spare.push(buf);
+        }
+    }
+
+    /// A buffer that nobody shares, with any content.
+    fn buffer(&mut self) -> Buf {
+        if self.spare.is_empty() && self.slots.len() >= self.evict_at {
+            self.evict();
+        }
+        self.spare.pop().unwrap_or_else(|| zeros(self.block_size))
+    }
+
+    /// A buffer that holds `start`, and then zeros.
+    pub fn buffer_with(&mut self, start: &[u8]) -> Buf {
+        let mut buf = self.buffer();
+        let (head, rest) = Buf::make_mut(&mut buf).split_at_mut(start.len());
+        head.copy_from_slice(start);
+        rest.fill(0);
+        buf
+    }
+
+    /// Announces a read, and returns buffers for those of `blocks` that nobody has or is reading.
+    pub fn expect(&mut self, blocks: &[Block]) -> (Ticket, Vec<(Block, Buf)>) {
+        let (ticket, mut absent) = (Ticket(self.clock), Vec::new());
+        for &block in blocks {
+            if !self.has(block) {
+                absent.push((block, self.buffer()));
+                self.slots.insert(block, Slot::Expected(ticket));
             }
-        });
+        }
         (ticket, absent)
     }
 

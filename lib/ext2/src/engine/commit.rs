@@ -8,11 +8,11 @@ use std::io;
 use std::time::Instant;
 
 use super::dirty::Scope;
-use super::{Engine, Guard, State, lock};
+use super::{Engine, Guard, State};
 use crate::device::Buf;
 use crate::disk::superblock::{CLEAN, Superblock};
 use crate::runs::{Block, Run};
-use crate::{Result, Timestamp};
+use crate::{Result, Timestamp, lock};
 
 #[derive(Default)]
 pub struct Commits {
@@ -112,7 +112,7 @@ impl Engine {
     }
 
     fn write_metadata(&self, snapshot: Option<&Snapshot>, checkpoint: bool) -> io::Result<()> {
-        let disk = self.blocks();
+        let disk = &self.disk;
         let mut journal = lock(&self.journal);
         match (snapshot, &mut *journal) {
             (None, _) => disk.flush()?,
@@ -136,8 +136,9 @@ impl Engine {
         let mut unclean = snapshot.superblock.clone();
         unclean.state &= !CLEAN;
         self.write_superblock(&unclean)?;
-        (self.blocks()).write(&Vec::from_iter(snapshot.metadata.clone()))?;
-        self.blocks().flush()?;
+        self.disk
+            .write(&Vec::from_iter(snapshot.metadata.clone()))?;
+        self.disk.flush()?;
         self.write_superblock(&snapshot.superblock)
     }
 
@@ -149,6 +150,7 @@ impl Engine {
 
     /// Writes it durably, and not by way of the journal.
     pub(super) fn write_superblock(&self, superblock: &Superblock) -> io::Result<()> {
-        (self.blocks()).write_through(self.geometry.superblock(), &self.image(superblock))
+        self.disk
+            .write_through(self.geometry.superblock(), &self.image(superblock))
     }
 }

@@ -118,7 +118,7 @@ impl Engine {
         let mut written = state.commits.check();
         if written.is_ok() && !batch.blocks.is_empty() {
             drop(state);
-            written = self.blocks().write(&batch.blocks);
+            written = self.disk.write(&batch.blocks);
             state = self.state();
         }
         state.dirty.flights.remove(&batch.flight);

@@ -12,7 +12,7 @@ mod helpers;
 mod mount;
 
 use std::collections::HashMap;
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 pub use self::cache::Content;
@@ -24,12 +24,12 @@ use crate::disk::{geometry::Geometry, superblock::HAS_ERRORS};
 use crate::journal::Journal;
 use crate::runs::{Block, RunSet};
 use crate::tx::{Attempt, Space, Stop, Tx};
-use crate::{BlockDevice, Error, Ino, Result};
+use crate::{Error, Ino, Result, lock};
 
 pub struct Engine {
     pub geometry: Geometry,
     pub limits: Limits,
-    device: Arc<dyn BlockDevice>,
+    disk: Blocks,
     /// The blocks that no file may have: headers, bitmaps, inode tables and the journal.
     fixed: RunSet,
     /// The superblock's block as it was found, for the sake of a boot sector in it.
@@ -81,21 +81,9 @@ pub enum Trimming {
 
 type Guard<'a> = MutexGuard<'a, State>;
 
-/// A transaction undoes itself when it is dropped, so a panic leaves nothing half done.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 impl Engine {
     pub fn state(&self) -> Guard<'_> {
         lock(&self.state)
-    }
-
-    fn blocks(&self) -> Blocks<'_> {
-        Blocks {
-            device: &*self.device,
-            size: self.geometry.block_size,
-        }
     }
 
     fn wait<'a>(&self, state: Guard<'a>) -> Guard<'a> {
@@ -179,22 +167,21 @@ impl Engine {
         }
         let (ticket, mut absent) = state.cache.expect(blocks);
         drop(state);
-        absent.sort_unstable();
-        let read = match self.blocks().read(&absent) {
-            Ok(contents) => Ok(absent.iter().copied().zip(contents).collect()),
+        absent.sort_unstable_by_key(|&(block, _)| block);
+        let mut read = self.disk.read_into(&mut absent);
+        if read.is_err() && absent.len() > 1 {
             // A bad sector among the guesses is no reason to fail.
-            Err(_) if absent.len() > 1 => {
-                (self.blocks().read_one(needed)).map(|content| vec![(needed, Buf::from(content))])
-            }
-            Err(error) => Err(error),
-        };
+            absent.retain(|&(block, _)| block == needed);
+            read = self.disk.read_into(&mut absent);
+        }
         let mut state = self.state();
-        for (block, buf) in read.iter().flatten() {
+        for (block, buf) in absent.iter().filter(|_| read.is_ok()) {
             state.cache.deliver(ticket, *block, buf.clone(), content);
         }
-        state.cache.abandon(ticket, &absent);
+        state.cache.abandon(ticket, blocks);
         self.progress.notify_all();
-        fetched.extend(read?);
+        read?;
+        fetched.extend(absent);
         Ok(state)
     }
 

@@ -5,8 +5,8 @@ use std::sync::{Arc, Condvar, Mutex};
 use units::Bytes;
 use zerocopy::{FromZeros, IntoBytes};
 
-use super::{Cache, Engine, Limits, State, lock};
-use crate::device::{Blocks, Buf};
+use super::{Cache, Engine, Limits, State};
+use crate::device::Blocks;
 use crate::disk::features::{JOURNAL, NEEDS_RECOVERY};
 use crate::disk::geometry::Geometry;
 use crate::disk::group::{self, Descriptor};
@@ -15,13 +15,15 @@ use crate::error::{damaged, ensure, invalid};
 use crate::journal::Journal;
 use crate::runs::Run;
 use crate::tx::Space;
-use crate::{BlockDevice, Error, Ino, Kind, MountOptions, Result, Timestamp};
+use crate::{BlockDevice, Error, Ino, Kind, MountOptions, Result, Timestamp, lock};
 
 /// The device's superblock, if it has the magic number.
 pub fn read_superblock(device: &dyn BlockDevice) -> Result<Superblock> {
     let size = device.sector_size().as_usize().max(2 * superblock::OFFSET);
     ensure!(device.size().as_usize() >= size, Error::NotAVolume);
-    let superblock = Superblock::read(&Blocks { device, size }.read_one(0)?);
+    let mut head = vec![0; size];
+    device.read(&mut [(Bytes::ZERO, &mut head)])?;
+    let superblock = Superblock::read(&head);
     ensure!(superblock.magic == superblock::MAGIC, Error::NotAVolume);
     Ok(superblock)
 }
@@ -48,30 +50,26 @@ impl Engine {
             damaged!("it has {size}, but its device only {room}")
         );
 
-        let disk = Blocks {
-            device: &*device,
-            size: geometry.block_size,
-        };
-        let head = Buf::from(disk.read_one(geometry.superblock())?);
-        let table = disk
-            .read(&Vec::from_iter(geometry.descriptor_table().blocks()))?
-            .concat();
+        let disk = Blocks::new(device, geometry.block_size);
+        let head = disk.read_one(geometry.superblock())?;
+        let table = disk.read(geometry.descriptor_table().blocks())?.concat();
         let mut descriptors = vec![Descriptor::new_zeroed(); table.len() / size_of::<Descriptor>()];
         descriptors.as_mut_bytes().copy_from_slice(&table);
 
         let in_blocks = |size: Bytes| geometry.blocks_for(size) as usize;
-        let cache = in_blocks(options.cache.max(Bytes::mib(1)));
+        // The last quarter is for I/O in flight, the journal's images, and the books on all this.
+        let cache = in_blocks(options.cache.max(Bytes::mib(1))) / 4 * 3;
         Ok(Self {
             fixed: group::fixed_blocks(&geometry, &descriptors)?,
             limits: Limits {
                 cache,
-                read_ahead: (cache / 16).min(in_blocks(Bytes::mib(4))),
+                read_ahead: (cache / 12).min(in_blocks(Bytes::mib(4))),
                 dirty_data: (cache / 4).min(in_blocks(Bytes::mib(8))),
                 commit: cache / 4,
                 commit_interval: options.commit_interval,
             },
             state: Mutex::new(State {
-                cache: Cache::new(cache),
+                cache: Cache::new(cache, geometry.block_size),
                 space: Space::new(&geometry, superblock, descriptors),
                 read_only: None,
                 dirty: Default::default(),
@@ -84,7 +82,7 @@ impl Engine {
             work: Condvar::new(),
             journal: Mutex::new(None),
             geometry,
-            device,
+            disk,
             head,
         })
     }
@@ -108,7 +106,7 @@ impl Engine {
             );
             engine.fixed.insert(run);
         }
-        let journal = Journal::open(engine.blocks(), &runs)?;
+        let journal = Journal::open(&engine.disk, &runs)?;
         engine.limits.commit = engine.limits.commit.min(journal.len() / 4);
         Ok((engine, Some(journal)))
     }
@@ -134,14 +132,14 @@ impl Engine {
         let (mut engine, mut journal) = Self::load(&device, options)?;
         let superblock = engine.state().space.superblock().clone();
         if let Some(log) = &mut journal {
-            let replay = log.scan(engine.blocks(), engine.geometry.blocks)?;
+            let replay = log.scan(&engine.disk, engine.geometry.blocks)?;
             if superblock.has(NEEDS_RECOVERY) && !replay.is_empty() {
                 ensure!(
                     !options.read_only,
                     invalid!("the journal must be replayed, so mount the volume writable once")
                 );
-                replay.apply(engine.blocks())?;
-                log.close(engine.blocks())?;
+                replay.apply(&engine.disk)?;
+                log.close(&engine.disk)?;
                 let geometry = engine.geometry;
                 (engine, journal) = Self::load(&device, options)?;
                 ensure!(
@@ -184,7 +182,7 @@ impl Engine {
     fn start(&self, superblock: &Superblock, mut journal: Option<Journal>) -> Result {
         if let Some(journal) = &mut journal {
             // A log that was not to be replayed must be gone before the flag says otherwise.
-            journal.close(self.blocks())?;
+            journal.close(&self.disk)?;
         }
         self.write_superblock(superblock)?;
         *lock(&self.journal) = journal;
@@ -214,7 +212,7 @@ impl Engine {
         self.state().read_only = Some("it is unmounted".into());
         self.checkpoint()?;
         if let Some(mut journal) = lock(&self.journal).take() {
-            journal.close(self.blocks())?;
+            journal.close(&self.disk)?;
             let mut superblock = self.state().space.superblock().clone();
             superblock.set(NEEDS_RECOVERY, false);
             self.write_superblock(&superblock)?;

@@ -36,7 +36,7 @@ pub fn first_block(block_size: usize, len: u64, uuid: [u8; 16]) -> Vec<u8> {
 }
 
 impl Journal {
-    pub fn open(disk: Blocks, runs: &[Run]) -> Result<Self> {
+    pub fn open(disk: &Blocks, runs: &[Run]) -> Result<Self> {
         let places = runs.iter().flat_map(|run| run.blocks());
         let places: Vec<_> = places.map(|block| block as u32).collect();
         ensure!(!places.is_empty(), damaged!("the journal has no blocks"));
@@ -67,7 +67,7 @@ impl Journal {
     /// Logs `blocks` as one transaction. It becomes durable after all earlier writes to the disk.
     pub fn commit(
         &mut self,
-        disk: Blocks,
+        disk: &Blocks,
         blocks: BTreeMap<Block, Buf>,
         freed: &[Run],
     ) -> io::Result<()> {
@@ -112,7 +112,7 @@ impl Journal {
         Ok(())
     }
 
-    pub fn checkpoint(&mut self, disk: Blocks) -> io::Result<()> {
+    pub fn checkpoint(&mut self, disk: &Blocks) -> io::Result<()> {
         if self.head == self.header.first {
             return Ok(());
         }
@@ -124,7 +124,7 @@ impl Journal {
     }
 
     /// Marks the log as empty. All that it holds is in its place, or is not wanted.
-    pub fn close(&mut self, disk: Blocks) -> io::Result<()> {
+    pub fn close(&mut self, disk: &Blocks) -> io::Result<()> {
         match self.header.start {
             Some(_) => self.restart(disk, None),
             None => Ok(()),
@@ -132,7 +132,7 @@ impl Journal {
     }
 
     /// Whatever the log still holds is void from now on, since its numbers are too low.
-    fn restart(&mut self, disk: Blocks, start: Option<usize>) -> io::Result<()> {
+    fn restart(&mut self, disk: &Blocks, start: Option<usize>) -> io::Result<()> {
         (self.header.start, self.header.sequence) = (start, self.sequence);
         self.header.wide_blocks = false;
         self.head = self.header.first;

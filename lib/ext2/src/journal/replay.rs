@@ -22,7 +22,7 @@ struct Image {
 
 impl Journal {
     /// Reads the log of a volume that has `blocks` blocks. It writes nothing.
-    pub fn scan(&mut self, disk: Blocks, blocks: u64) -> Result<Replay> {
+    pub fn scan(&mut self, disk: &Blocks, blocks: u64) -> Result<Replay> {
         let mut replay = Replay::default();
         let Some(start) = self.header.start else {
             return Ok(replay);
@@ -77,11 +77,11 @@ impl Replay {
         self.0.is_empty()
     }
 
-    pub fn apply(self, disk: Blocks) -> io::Result<()> {
+    pub fn apply(self, disk: &Blocks) -> io::Result<()> {
         for part in Vec::from_iter(self.0).chunks(1024) {
-            let places: Vec<_> = part.iter().map(|(_, image)| image.place).collect();
+            let places = part.iter().map(|(_, image)| image.place);
             let mut restored = Vec::new();
-            for (&(block, image), mut content) in part.iter().zip(disk.read(&places)?) {
+            for (&(block, image), mut content) in part.iter().zip(disk.read(places)?) {
                 if image.escaped {
                     Buf::make_mut(&mut content)[..MAGIC.len()].copy_from_slice(&MAGIC);
                 }

@@ -57,9 +57,10 @@ impl Tx<'_> {
         let current = self
             .data(block)
             .ok_or(Stop::Miss(vec![block], Content::Data))?;
-        Ok(Buf::make_mut(
-            &mut self.data.entry(block).or_insert((ino, current)).1,
-        ))
+        let copy = || (ino, self.state.cache.buffer_with(&current));
+        let (_, own) = self.data.entry(block).or_insert_with(copy);
+        drop(current);
+        Ok(Buf::make_mut(own))
     }
 
     /// Reads as much as the file has, and says how much that was.
@@ -117,11 +118,15 @@ impl Tx<'_> {
             for (place, block) in run.blocks().zip(&mut blocks) {
                 let (in_block, in_data) = self.overlap(block, &bytes);
                 if in_block.len() == self.geometry.block_size {
-                    self.data.insert(place, (inode.ino, data[in_data].into()));
+                    self.data.insert(
+                        place,
+                        (inode.ino, self.state.cache.buffer_with(&data[in_data])),
+                    );
                     continue;
                 }
                 if span.start.is_none() {
-                    self.data.insert(place, (inode.ino, self.zeros()));
+                    self.data
+                        .insert(place, (inode.ino, self.state.cache.buffer_with(&[])));
                 }
                 self.edit_data(inode.ino, place)?[in_block].copy_from_slice(&data[in_data]);
             }

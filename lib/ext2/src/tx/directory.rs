@@ -138,8 +138,8 @@ impl Tx<'_> {
             }
         }
         if let (1, Some(hasher)) = (blocks, self.geometry.hasher) {
-            let index = self.create_index(directory, hasher)?;
-            return self.insert_indexed(directory, index, link);
+            self.create_index(directory, hasher)?;
+            return self.insert(directory, link);
         }
         let (_, place) = self.append_block(directory)?;
         Ok(dirent::pack(self.edit(place)?, &[*link])?)

@@ -6,7 +6,7 @@ use super::directory::Found;
 use super::{Attempt, Tx};
 use crate::disk::dirent::{self, Link};
 use crate::disk::hash::Hasher;
-use crate::disk::index::{Branch, CONTINUED, Node, Root};
+use crate::disk::index::{self, Branch, CONTINUED, Node, Root};
 use crate::disk::inode::{INDEXED, Inode};
 use crate::error::{damaged, ensure};
 use crate::{Cursor, Entry, Error};
@@ -33,18 +33,26 @@ impl Level {
         }
     }
 
-    fn branch(&self) -> Branch {
-        self.node.branches[self.at]
+    /// The block that the branch leads to.
+    fn child(&self) -> u64 {
+        self.node.branch(self.at).map_or(0, |branch| branch.block)
+    }
+
+    /// Its branches, with `new` after the one that is followed.
+    fn with(&self, new: Branch) -> Vec<Branch> {
+        let mut branches = self.node.branches();
+        branches.insert(self.at + 1, new);
+        branches
     }
 
     fn next(&self) -> Option<Branch> {
-        self.node.branches.get(self.at + 1).copied()
+        self.node.branch(self.at + 1)
     }
 }
 
 impl Index {
     fn leaf(&self) -> u64 {
-        self.inner.as_ref().unwrap_or(&self.root).branch().block
+        self.inner.as_ref().unwrap_or(&self.root).child()
     }
 
     /// The least hash of the next leaf.
@@ -78,7 +86,7 @@ impl Tx<'_> {
         Ok(Some(Index {
             hasher: hasher.with_version(root.hash_version)?,
             root: Level {
-                node: Node::read(0, &content)?,
+                node: Node::read(0, content)?,
                 at: 0,
             },
             inner: None,
@@ -93,10 +101,10 @@ impl Tx<'_> {
     }
 
     fn descend(&mut self, directory: &Inode, index: &mut Index, hash: u32) -> Attempt {
-        let block = index.root.branch().block;
+        let block = index.root.child();
         if index.has_inner_nodes {
             let (_, content) = self.content_block(directory, block)?;
-            index.inner = Some(Level::new(Node::read(block, &content)?, hash));
+            index.inner = Some(Level::new(Node::read(block, content)?, hash));
         }
         ensure!(
             block != 0 && index.leaf() != 0,
@@ -172,7 +180,7 @@ impl Tx<'_> {
     }
 
     /// Turns the one block of a directory into the root of an index, with one leaf.
-    pub(super) fn create_index(&mut self, directory: &mut Inode, hasher: Hasher) -> Attempt<Index> {
+    pub(super) fn create_index(&mut self, directory: &mut Inode, hasher: Hasher) -> Attempt {
         let (root_place, content) = self.content_block(directory, 0)?;
         let (dots, names): (Vec<_>, Vec<_>) =
             dirent::links(&content)?.into_iter().partition(Link::is_dot);
@@ -184,18 +192,11 @@ impl Tx<'_> {
         dirent::pack(self.edit(place)?, &names)?;
         dirent::pack(self.edit(root_place)?, &dots)?;
         directory.flags |= INDEXED;
-        let node = Node {
-            block: 0,
-            branches: vec![Branch { hash: 0, block }],
-        };
-        let index = Index {
-            hasher,
-            root: Level { node, at: 0 },
-            inner: None,
+        let root = Root {
+            hash_version: hasher.version,
             has_inner_nodes: false,
         };
-        self.put_root(directory, &index)?;
-        Ok(index)
+        self.put_root(directory, root, &[Branch { hash: 0, block }])
     }
 
     pub(super) fn insert_indexed(
@@ -210,7 +211,7 @@ impl Tx<'_> {
             return Ok(());
         }
         let branch = self.split_leaf(directory, &index, link)?;
-        self.add_branch(directory, index, branch)
+        self.add_branch(directory, &index, branch)
     }
 
     /// Shares a full leaf's names and `new` between that leaf and a new one.
@@ -246,52 +247,46 @@ impl Tx<'_> {
     }
 
     /// Adds a branch after the one that leads to the current leaf.
-    fn add_branch(&mut self, directory: &mut Inode, mut index: Index, branch: Branch) -> Attempt {
+    fn add_branch(&mut self, directory: &mut Inode, index: &Index, mut new: Branch) -> Attempt {
         let size = self.geometry.block_size;
-        let is_overfull = |node: &Node| node.branches.len() > node.capacity(size);
-        let root = &mut index.root;
-        if let Some(Level { mut node, at }) = index.inner.take() {
-            node.branches.insert(at + 1, branch);
-            if !is_overfull(&node) {
-                return self.put_node(directory, &node);
+        if let Some(inner) = &index.inner {
+            let (block, branches) = (inner.node.block, inner.with(new));
+            if branches.len() <= index::capacity(block, size) {
+                return self.put_node(directory, block, &branches);
             }
-            let upper = node.branches.split_off(node.branches.len() / 2);
-            self.put_node(directory, &node)?;
-            root.node
-                .branches
-                .insert(root.at + 1, self.add_node(directory, upper)?);
-            ensure!(!is_overfull(&root.node), Error::DirectoryFull);
-        } else {
-            root.node.branches.insert(root.at + 1, branch);
-            if is_overfull(&root.node) {
-                // An inner node holds a few more branches than the root.
-                let branches = std::mem::take(&mut root.node.branches);
-                root.node.branches.push(self.add_node(directory, branches)?);
-                index.has_inner_nodes = true;
-            }
+            let (lower, upper) = branches.split_at(branches.len() / 2);
+            self.put_node(directory, block, lower)?;
+            new = self.add_node(directory, upper)?;
         }
-        self.put_root(directory, &index)
+        let branches = index.root.with(new);
+        if branches.len() <= index::capacity(0, size) {
+            return self.put_node(directory, 0, &branches);
+        }
+        ensure!(!index.has_inner_nodes, Error::DirectoryFull);
+        // An inner node holds a few more branches than the root.
+        let only = self.add_node(directory, &branches)?;
+        let root = Root {
+            hash_version: index.hasher.version,
+            has_inner_nodes: true,
+        };
+        self.put_root(directory, root, &[only])
     }
 
-    fn add_node(&mut self, directory: &mut Inode, branches: Vec<Branch>) -> Attempt<Branch> {
+    fn add_node(&mut self, directory: &mut Inode, branches: &[Branch]) -> Attempt<Branch> {
         let ((block, _), hash) = (self.append_block(directory)?, branches[0].hash);
-        self.put_node(directory, &Node { block, branches })?;
+        self.put_node(directory, block, branches)?;
         Ok(Branch { hash, block })
     }
 
-    fn put_node(&mut self, directory: &Inode, node: &Node) -> Attempt {
-        let (place, _) = self.content_block(directory, node.block)?;
-        node.write(self.edit(place)?);
+    fn put_node(&mut self, directory: &Inode, block: u64, branches: &[Branch]) -> Attempt {
+        let (place, _) = self.content_block(directory, block)?;
+        index::write_node(block, branches, self.edit(place)?);
         Ok(())
     }
 
-    fn put_root(&mut self, directory: &Inode, index: &Index) -> Attempt {
+    fn put_root(&mut self, directory: &Inode, root: Root, branches: &[Branch]) -> Attempt {
         let (place, _) = self.content_block(directory, 0)?;
-        let root = Root {
-            hash_version: index.hasher.version,
-            has_inner_nodes: index.has_inner_nodes,
-        };
         root.write(self.edit(place)?);
-        self.put_node(directory, &index.root.node)
+        self.put_node(directory, 0, branches)
     }
 }

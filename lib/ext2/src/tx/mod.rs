@@ -134,18 +134,17 @@ impl<'a> Tx<'a> {
 
     fn edit(&mut self, block: Block) -> Attempt<&mut [u8]> {
         let current = self.block(block)?;
-        Ok(Buf::make_mut(self.metadata.entry(block).or_insert(current)))
+        let copy = || self.state.cache.buffer_with(&current);
+        let own = self.metadata.entry(block).or_insert_with(copy);
+        drop(current);
+        Ok(Buf::make_mut(own))
     }
 
     /// Zeroes a block of metadata without reading it.
     fn overwrite(&mut self, block: Block) -> &mut [u8] {
-        let zeros = self.zeros();
+        let zeros = self.state.cache.buffer_with(&[]);
         self.metadata.remove(&block);
         Buf::make_mut(self.metadata.entry(block).or_insert(zeros))
-    }
-
-    fn zeros(&self) -> Buf {
-        std::iter::repeat_n(0, self.geometry.block_size).collect()
     }
 
     fn may_belong_to_file(&self, run: Run) -> bool {

@@ -31,6 +31,7 @@ impl Tx<'_> {
         let goal = goal.min(self.geometry.blocks - 1);
         for choice in [Own, Unused, NoLarger, Larger, Any, Growing] {
             let found = match choice {
+                Own => self.search_own(class, goal, wanted)?,
                 Larger => self.borrow(class, goal, wanted)?,
                 Growing if class != Class::Structure => None,
                 _ => self.search_zones(class, choice, goal, wanted)?,
@@ -41,6 +42,24 @@ impl Tx<'_> {
             }
         }
         Err(self.no_space(class, wanted, 0).into())
+    }
+
+    /// A file that grows through unused zones must not look at all others for each of them.
+    fn search_own(&mut self, class: Class, goal: Block, wanted: u64) -> Attempt<Option<Run>> {
+        let space = &self.state.space;
+        if space.is_crowded(class) {
+            let last = space.cursor(class).saturating_sub(1).max(1);
+            let zone = self.geometry.zone_of(last);
+            if space.class(zone) != Some(class) {
+                return Ok(None);
+            }
+            return self.search_zone(zone, class, goal, wanted, &RunSet::default());
+        }
+        let found = self.search_zones(class, Choice::Own, goal, wanted)?;
+        if found.is_none() {
+            self.state.space.note_crowded(class);
+        }
+        Ok(found)
     }
 
     fn borrow(&mut self, class: Class, goal: Block, wanted: u64) -> Attempt<Option<Run>> {

@@ -52,6 +52,8 @@ pub struct Space {
     zones: Vec<[ZoneState; ZONES_PER_GROUP]>,
     /// Where the last allocation of each class ended.
     cursors: [Block; Class::COUNT],
+    /// Whether all zones of each class are known to be full, but for the one at its cursor.
+    crowded: [bool; Class::COUNT],
     /// The larger block that each class is cutting up, for want of a zone of its own.
     loans: [Option<Run>; Class::COUNT],
     /// The large block that each open file has last written to, and is likely to fill.
@@ -96,6 +98,7 @@ impl Space {
             descriptors,
             zones: vec![Default::default(); geometry.groups],
             cursors: [geometry.group(0).start; Class::COUNT],
+            crowded: [false; Class::COUNT],
             loans: [None; Class::COUNT],
             growing: BTreeMap::new(),
             claimed: RunSet::default(),
@@ -164,6 +167,14 @@ impl Space {
         let lacks = self.zones[zone.group][zone.slot].lacks;
         u64::from(self.descriptors[zone.group].free_blocks.get()) >= class.unit()
             && lacks.is_none_or(|order| class.unit() < 1 << order)
+    }
+
+    pub fn is_crowded(&self, class: Class) -> bool {
+        self.crowded[class.index()]
+    }
+
+    pub fn note_crowded(&mut self, class: Class) {
+        self.crowded[class.index()] = true;
     }
 
     pub fn note_lack(&mut self, zone: Zone, class: Class) {
@@ -240,9 +251,7 @@ impl Space {
                 Undo::Superblock(old) => self.superblock = *old,
                 Undo::Descriptor(group, old) => {
                     self.descriptors[group] = old;
-                    self.zones[group]
-                        .iter_mut()
-                        .for_each(|zone| zone.lacks = None);
+                    self.search_again(geometry.group(group), geometry);
                 }
                 Undo::Cursor(class, old) => self.cursors[class.index()] = old,
                 Undo::Growing(ino, old) => _ = self.replace_growing(ino, old),
@@ -273,7 +282,9 @@ impl Space {
         old
     }
 
+    /// Forgets the searches that were in vain, since `run` may be free now.
     fn search_again(&mut self, run: Run, geometry: &Geometry) {
+        self.crowded.fill(false);
         for (zone, _) in geometry.split(run) {
             self.zones[zone.group][zone.slot].lacks = None;
         }
@@ -294,11 +305,10 @@ impl Space {
     /// Ends the claim on `run`.
     pub fn give_back(&mut self, run: Run, geometry: &Geometry) {
         self.claimed.remove(run);
+        self.search_again(run, geometry);
         for (zone, _) in geometry.split(run) {
-            let state = &mut self.zones[zone.group][zone.slot];
-            state.lacks = None;
             if !self.claimed.overlaps(geometry.zone(zone)) {
-                state.claimed_as = None;
+                self.zones[zone.group][zone.slot].claimed_as = None;
             }
         }
     }
