@@ -3,6 +3,7 @@
 //! It builds this workspace's crates only. It must never build Redox itself.
 
 mod check;
+mod dist;
 mod redox;
 mod shell;
 mod tools;
@@ -23,6 +24,8 @@ enum Task {
         #[arg(short, long)]
         package: Vec<String>,
     },
+    /// Make the release archive for Linux, in target/dist
+    Dist,
     #[command(flatten)]
     Redox(redox::Command),
 }
@@ -31,6 +34,7 @@ fn main() -> ExitCode {
     let result = match Task::parse() {
         Task::Test => check::everything(),
         Task::CheckRedox { package } => check::for_redox(&package),
+        Task::Dist => dist::pack(),
         Task::Redox(command) => command.run(),
     };
     match result {

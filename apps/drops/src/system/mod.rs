@@ -15,7 +15,10 @@ use supervisor::Supervisor;
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Start the services of a system file, and keep them until interrupted
-    Up { system: PathBuf },
+    Up {
+        /// A file that names the disks and services
+        system: PathBuf,
+    },
     /// Show the running services, disks and streams
     Status {
         /// Print one JSON object

@@ -12,6 +12,7 @@ use crate::table::{Table, print_json, printable};
 const DECISIONS_SHOWN: usize = 5;
 
 pub fn show(namespace: &Namespace, json: bool) -> Outcome {
+    platform::process::end_quietly_on_closed_pipe();
     let status = qasd_api::status(namespace)?;
     let services: Vec<About> = [Some(status.service)].into_iter().flatten().collect();
     let streams = &status.streams;

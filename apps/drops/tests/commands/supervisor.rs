@@ -1,5 +1,6 @@
 //! `drops up`: starting, restarting and stopping.
 
+use std::os::unix::net::UnixDatagram;
 use std::time::Duration;
 
 use platform::{Errno, OpenFlags, process::About};
@@ -151,4 +152,27 @@ fn a_disk_that_was_measured_at_the_start_gives_the_same_terms_after_a_restart() 
         disk.stream(&demand).unwrap().grant().reservation,
         before.reservation
     );
+}
+
+#[test]
+fn systemd_is_told_when_all_is_ready() {
+    let rig = Rig::default();
+    rig.write("disk.img", noise(1, 1 << 20));
+    rig.write("system.toml", MODELLED);
+    let systemd = UnixDatagram::bind(rig.path("notify")).unwrap();
+    systemd
+        .set_read_timeout(Some(Duration::from_secs(60)))
+        .unwrap();
+    let mut command = rig.drops("up system.toml");
+    let mut up = command
+        .env("NOTIFY_SOCKET", rig.path("notify"))
+        .spawn()
+        .unwrap();
+
+    let mut message = [0; 16];
+    let heard = systemd.recv(&mut message).map(|size| &message[..size]);
+    let status = qasd_api::status(&rig.namespace());
+    signal("TERM", up.id());
+    assert!(up.wait().unwrap().success() && status.is_ok());
+    assert_eq!(heard.unwrap(), b"READY=1");
 }

@@ -7,7 +7,10 @@ mod server;
 mod sockets;
 mod wire;
 
-use std::ffi::CString;
+use std::ffi::{CString, OsStr};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
@@ -46,7 +49,18 @@ pub fn futex_wake(word: &AtomicU32) {
     _ = futex::wake(word, futex::Flags::empty(), i32::MAX as u32);
 }
 
+/// Tells systemd, if that has started this process. The line for everyone else is wanted too.
 pub fn notify_init() -> bool {
+    let send = |name: Vec<u8>| {
+        let address = match name.strip_prefix(b"@") {
+            Some(name) => SocketAddr::from_abstract_name(name),
+            None => SocketAddr::from_pathname(OsStr::from_bytes(&name)),
+        };
+        UnixDatagram::unbound()?.send_to_addr(b"READY=1", &address?)
+    };
+    if std::env::var_os(crate::process::GENERATION).is_none() {
+        _ = std::env::var_os("NOTIFY_SOCKET").map(|name| send(name.into_vec()));
+    }
     false
 }
 

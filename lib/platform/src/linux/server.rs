@@ -26,7 +26,7 @@ pub struct Registration {
 
 impl Drop for Registration {
     fn drop(&mut self) {
-        _ = fs::remove_file(self.folder.path_of(&self.name));
+        self.folder.remove(&self.name);
         _ = shutdown(&self.listener, Shutdown::Read);
     }
 }
