@@ -184,6 +184,19 @@ impl Claim {
     /// before the metadata. Where `written` covers only part of a new block, the rest is zeroed, so
     /// no write to that rest may have started.
     pub fn attach(&self, written: Range<Bytes>) -> Result {
+        self.attach_all(&written, written.end)
+    }
+
+    /// As [`attach`](Self::attach), for one who has also written zeros up to the end of the last
+    /// block of the volume's size. That block is then neither read nor written again.
+    pub fn attach_padded(&self, written: Range<Bytes>) -> Result {
+        let geometry = &self.pinned.file.engine().geometry;
+        let padded = geometry.bytes(geometry.blocks_of(&written).end);
+        self.attach_all(&(written.start..padded), written.end)
+    }
+
+    /// Attaches `written`, and lets the file grow to `size` at most.
+    fn attach_all(&self, written: &Range<Bytes>, size: Bytes) -> Result {
         let (file, claimed) = (&self.pinned.file, self.range());
         if written.is_empty() {
             return Ok(());
@@ -197,7 +210,7 @@ impl Claim {
             )
         );
         let geometry = &file.engine().geometry;
-        let mut blocks = geometry.blocks_of(&written);
+        let mut blocks = geometry.blocks_of(written);
         for place in self.within(geometry.bytes(blocks.start)..geometry.bytes(blocks.end)) {
             let first = geometry.block_at(place.disk.unwrap_or_default());
             let mut rest = Run::new(first, geometry.blocks_for(place.length));
@@ -205,7 +218,7 @@ impl Claim {
                 let step = rest.first(ATTACH_STEP);
                 file.engine().forget_cached(file.ino(), step);
                 let len = file.change(|tx, inode| {
-                    self.attach_step(tx, inode, blocks.start, step, &written)
+                    self.attach_step(tx, inode, blocks.start, step, written, size)
                 })?;
                 (blocks.start, rest.start) = (blocks.start + len, rest.start + len);
             }
@@ -222,6 +235,7 @@ impl Claim {
         first: u64,
         run: Run,
         written: &Range<Bytes>,
+        size: Bytes,
     ) -> Attempt<u64> {
         let mut ledger = lock(&self.ledger);
         (tx.allowance, tx.privileged) = (ledger.promised, true);
@@ -238,7 +252,7 @@ impl Claim {
         }
         inode.size = inode
             .size
-            .max(written.end.min(tx.geometry.bytes(first + run.len())));
+            .max(size.min(tx.geometry.bytes(first + run.len())));
         let unit = tx.class_of(&inode)?.unit();
         tx.put(&inode)?;
 

@@ -100,7 +100,7 @@ impl Geometry {
     }
 
     pub fn bytes(&self, blocks: u64) -> Bytes {
-        Bytes(blocks * self.block_size as u64)
+        Bytes(blocks.saturating_mul(self.block_size as u64))
     }
 
     /// The block of a file that holds the byte at `offset`.

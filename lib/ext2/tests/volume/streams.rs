@@ -208,3 +208,19 @@ fn a_power_cut_leaves_a_recording_as_it_was_synced_and_no_claim_behind() {
     assert_eq!(after.usage().free, free - file.stat().unwrap().allocated);
     unmount_clean(&disk, &after);
 }
+
+#[test]
+fn a_padded_end_is_attached_without_a_disk_request() {
+    let (disk, volume) = mount(used_volume(Bytes::mib(16)));
+    let file = create(&volume, "camera", Some(BLOCK));
+    let claim = file.claim(Bytes::ZERO..BLOCK).unwrap();
+    let padded = [noise(1, 5000), vec![0; 3192]].concat();
+    let place = claim.within(claim.range())[0].disk.unwrap();
+    ext2::BlockDevice::write(&*disk, &[(place, &padded)]).unwrap();
+
+    disk.intercept(|request| Err(std::io::Error::other(format!("{request:?}"))));
+    claim.attach_padded(Bytes::ZERO..Bytes(5000)).unwrap();
+    disk.intercept(|_| Ok(()));
+    assert!(read(&file, 0, 9000) == noise(1, 5000));
+    unmount_clean(&disk, &volume);
+}
