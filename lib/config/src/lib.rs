@@ -8,6 +8,7 @@
 
 mod fio;
 mod frames;
+pub mod nbd;
 mod profile_file;
 mod samples;
 mod section;

@@ -10,13 +10,14 @@ use units::Bytes;
 
 use crate::section::{self, Section, Value};
 use crate::source::{Source, read_text};
-use crate::{Error, Result, load_profile};
+use crate::{Error, Result, load_profile, nbd};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct System {
     /// The first is `disk:/0`. There is at least one.
     pub disks: Vec<Disk>,
     pub dropsfs: Option<Dropsfs>,
+    pub nbd: Vec<nbd::Export>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -83,7 +84,7 @@ impl System {
     pub fn parse(path: &Path, text: String) -> Result<Self> {
         let path = path.to_owned();
         section::parse(Source { path, text }, |file| {
-            for key in ["fuse", "reserve", "nbd"] {
+            for key in ["fuse", "reserve"] {
                 if let Some(section) = file.sections(key)?.first() {
                     return Err(section.error(
                         "is not built in this release; remove it, \
@@ -91,7 +92,7 @@ impl System {
                     ));
                 }
             }
-            file.only(&["disk", "dropsfs"])?;
+            file.only(&["disk", "dropsfs", "nbd"])?;
 
             let mut disks: Vec<Disk> = Vec::new();
             for section in file.sections("disk")? {
@@ -106,11 +107,12 @@ impl System {
                     file.error("needs a section [[disk]], with a line such as path = \"disk.img\"")
                 );
             }
-            let dropsfs = file.section("dropsfs")?;
+            let dropsfs = (file.section("dropsfs")?)
+                .map(|section| Dropsfs::read(&section, disks.len()))
+                .transpose()?;
             Ok(Self {
-                dropsfs: dropsfs
-                    .map(|section| Dropsfs::read(&section, disks.len()))
-                    .transpose()?,
+                nbd: nbd::read(&file, disks.len(), dropsfs.as_ref())?,
+                dropsfs,
                 disks,
             })
         })
@@ -164,33 +166,39 @@ impl Disk {
 /// Redox's older spelling, `name:/0` or `name:0p1`. The newer one is an absolute path anyway.
 fn is_scheme_path(text: &str) -> bool {
     text.split_once(':').is_some_and(|(name, rest)| {
-        !name.contains('/') && (rest.starts_with('/') || disk_number(rest).is_some())
+        !name.contains('/') && (rest.starts_with('/') || entry_numbers(rest).is_some())
     })
 }
 
-/// The disk of an entry such as `0` or `0p1`.
-fn disk_number(entry: &str) -> Option<usize> {
-    let (disk, partition) = entry.split_once('p').unwrap_or((entry, "0"));
-    partition.parse::<u32>().ok().and(disk.parse().ok())
+/// The disk and the partition of an entry such as `0` or `0p1`.
+fn entry_numbers(entry: &str) -> Option<(usize, Option<u32>)> {
+    Some(match entry.split_once('p') {
+        Some((disk, partition)) => (disk.parse().ok()?, Some(partition.parse().ok()?)),
+        None => (entry.parse().ok()?, None),
+    })
+}
+
+/// One of so many `disks`, or one of its partitions, in the one spelling that the services use.
+pub(crate) fn device(value: Value<'_>, disks: usize) -> Result<String> {
+    let text = value.text()?.to_lowercase();
+    let mut spellings = ["disk:/", "disk:", "/scheme/disk/"].iter();
+    let entry = spellings.find_map(|scheme| text.strip_prefix(scheme));
+    let last = disks - 1;
+    match entry.and_then(entry_numbers) {
+        Some((disk, None)) if disk <= last => Ok(format!("disk:/{disk}")),
+        Some((disk, Some(partition))) if disk <= last => Ok(format!("disk:/{disk}p{partition}")),
+        _ => Err(value.error(format!(
+            "{text:?} is none of this file's disks, whose last is disk:/{last}; \
+             name one of them, or a partition such as disk:/{last}p0"
+        ))),
+    }
 }
 
 impl Dropsfs {
     fn read(section: &Section<'_>, disks: usize) -> Result<Self> {
         section.only(&["device", "cache"])?;
-        let device = section.required("device", "\"disk:/0\"")?;
-        let text = device.text()?.to_lowercase();
-        let mut spellings = ["disk:/", "disk:", "/scheme/disk/"].iter();
-        let entry = spellings.find_map(|scheme| text.strip_prefix(scheme));
-        let entry = entry.filter(|entry| disk_number(entry).is_some_and(|disk| disk < disks));
-        let entry = entry.ok_or_else(|| {
-            let last = disks - 1;
-            device.error(format!(
-                "{text:?} is none of this file's disks, whose last is disk:/{last}; \
-                 name one of them, or a partition such as disk:/{last}p0"
-            ))
-        })?;
         Ok(Self {
-            device: format!("disk:/{entry}"),
+            device: device(section.required("device", "\"disk:/0\"")?, disks)?,
             cache: section.optional("cache", |value| {
                 value.size(Bytes::mib(1)..=Bytes::gib(1024))
             })?,

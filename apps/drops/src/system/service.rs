@@ -16,6 +16,7 @@ const SYSTEM_TEXT: &str = "DROPS_SYSTEM_TEXT";
 pub enum Service {
     Qasd,
     Dropsfs,
+    LinuxStub,
 }
 
 impl Service {
@@ -23,6 +24,7 @@ impl Service {
         match self {
             Self::Qasd => "qasd",
             Self::Dropsfs => "dropsfs",
+            Self::LinuxStub => linux_stub::NAME,
         }
     }
 
@@ -34,6 +36,9 @@ impl Service {
         let outcome = match self {
             Self::Qasd => qasd::run(namespace, &system).map_err(|error| error.to_string()),
             Self::Dropsfs => Err(String::new()),
+            Self::LinuxStub => {
+                linux_stub::run(namespace, &system).map_err(|error| error.to_string())
+            }
         };
         outcome.map_err(|error| {
             log::error!("{error}");
@@ -59,6 +64,7 @@ impl Deployment {
         let services = [
             (Service::Qasd, true),
             (Service::Dropsfs, system.dropsfs.is_some()),
+            (Service::LinuxStub, linux_stub::is_wanted(&system)),
         ];
         let wanted = services.into_iter().filter(|&(_, wanted)| wanted);
         Ok(Self {

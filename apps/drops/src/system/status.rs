@@ -14,7 +14,14 @@ const DECISIONS_SHOWN: usize = 5;
 pub fn show(namespace: &Namespace, json: bool) -> Outcome {
     platform::process::end_quietly_on_closed_pipe();
     let status = qasd_api::status(namespace)?;
-    let services: Vec<About> = [Some(status.service)].into_iter().flatten().collect();
+    let stub = linux_stub::status(namespace)?;
+    let services: Vec<About> = [
+        Some(status.service),
+        stub.as_ref().map(|stub| stub.service.clone()),
+    ]
+    .into_iter()
+    .flatten()
+    .collect();
     let streams = &status.streams;
     if json {
         return print_json(&json!({

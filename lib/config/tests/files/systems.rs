@@ -60,7 +60,6 @@ fn a_mistake_gets_its_line_and_a_suggestion() {
             12,
             "[fuse] is not built in this release",
         ),
-        ("[dropsfs]", "[[nbd]]", 12, "[[nbd]] is not built"),
         ("[dropsfs]", "[[reserve]]", 12, "[[reserve]] is not built"),
         ("disk/1p0", "disk/2", 13, "last is disk:/1"),
         ("via = \"qemu-lsi\"", "", 5, "add via"),
