@@ -1,5 +1,7 @@
 //! What qasd needs of a disk: one transfer at a time.
 
+#[cfg(target_os = "linux")]
+mod lsi;
 mod raw;
 
 use std::sync::Arc;
@@ -34,6 +36,9 @@ pub trait Device: Send + Sync {
 pub fn open(disk: &system::Disk) -> Result<Arc<dyn Device>, String> {
     match disk.via {
         None => Ok(Arc::new(raw::open(disk)?)),
-        Some(system::Via::QemuLsi { .. }) => Err("this build has no driver for it".into()),
+        #[cfg(target_os = "linux")]
+        Some(system::Via::QemuLsi { write_cache }) => Ok(Arc::new(lsi::open(disk, write_cache)?)),
+        #[cfg(not(target_os = "linux"))]
+        Some(_) => Err("`via` is for Linux; here, name the driver's scheme as the path".into()),
     }
 }
