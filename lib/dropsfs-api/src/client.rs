@@ -152,6 +152,11 @@ impl Dropsfs {
         }
     }
 
+    /// For a client that has met [`Errno::STALE`], and means to begin again.
+    pub fn wait_for_restart(&self) -> Result<()> {
+        Ok(self.namespace.reopen(ROOT, OpenFlags::empty()).map(drop)?)
+    }
+
     /// Does something that changes nothing, and so can be repeated after a restart.
     fn look<T>(
         &self,

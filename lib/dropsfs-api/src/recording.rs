@@ -123,6 +123,13 @@ impl Recording {
         Ok(())
     }
 
+    /// Copies in as much of `data` as there is room for now, and says how much that was.
+    pub fn offer(&mut self, data: &[u8]) -> Result<usize> {
+        let size = self.room()?.min(data.len());
+        self.window(size)?.copy_from_slice(&data[..size]);
+        self.advance(size).map(|()| size)
+    }
+
     /// This never waits for the disk.
     pub fn progress(&mut self) -> Result<Recorded> {
         let recorded = persist(self, |this| this.link.ask(&Call::Recorded))?;
@@ -276,10 +283,7 @@ impl Linked for Recording {
 impl io::Write for Recording {
     fn write(&mut self, data: &[u8]) -> io::Result<usize> {
         self.wait(data.len().min(1), Duration::MAX)?;
-        let size = self.room()?.min(data.len());
-        self.window(size)?.copy_from_slice(&data[..size]);
-        self.advance(size)?;
-        Ok(size)
+        Ok(self.offer(data)?)
     }
 
     /// The disk takes whole packets at the stream's own pace, so there is nothing to hurry.

@@ -35,7 +35,7 @@ impl Service {
         let system = config::System::parse(file, text)?;
         let outcome = match self {
             Self::Qasd => qasd::run(namespace, &system).map_err(|error| error.to_string()),
-            Self::Dropsfs => Err(String::new()),
+            Self::Dropsfs => dropsfs::run(namespace, &system).map_err(|error| error.to_string()),
             Self::LinuxStub => {
                 linux_stub::run(namespace, &system).map_err(|error| error.to_string())
             }

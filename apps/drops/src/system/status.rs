@@ -14,9 +14,11 @@ const DECISIONS_SHOWN: usize = 5;
 pub fn show(namespace: &Namespace, json: bool) -> Outcome {
     platform::process::end_quietly_on_closed_pipe();
     let status = qasd_api::status(namespace)?;
+    let volume = dropsfs_api::Dropsfs::new(namespace).status().ok();
     let stub = linux_stub::status(namespace)?;
     let services: Vec<About> = [
         Some(status.service),
+        volume.as_ref().map(|volume| volume.service.clone()),
         stub.as_ref().map(|stub| stub.service.clone()),
     ]
     .into_iter()
@@ -27,6 +29,7 @@ pub fn show(namespace: &Namespace, json: bool) -> Outcome {
         return print_json(&json!({
             "services": services,
             "disks": status.disks.iter().map(|disk| disk_json(disk, streams)).collect::<Value>(),
+            "volume": volume.as_ref().map(volume_json),
             "streams": streams.iter().map(stream_json).collect::<Value>(),
         }));
     }
@@ -45,11 +48,35 @@ pub fn show(namespace: &Namespace, json: bool) -> Outcome {
     for disk in &status.disks {
         print_disk(disk, streams);
     }
+    volume.iter().for_each(print_volume);
     match streams.is_empty() {
         true => println!("No stream is admitted."),
         false => print!("{}", stream_table(streams)),
     }
     Ok(())
+}
+
+fn print_volume(volume: &dropsfs_api::Status) {
+    println!(
+        "dropsfs:/ is on {}: {} of {} free, and {} claimed by recordings",
+        volume.device, volume.free, volume.size, volume.claimed
+    );
+    if let Some(reason) = &volume.read_only {
+        println!("  It is read-only: {reason}");
+    }
+    println!();
+}
+
+fn volume_json(volume: &dropsfs_api::Status) -> Value {
+    json!({
+        "device": volume.device,
+        "size": volume.size,
+        "free": volume.free,
+        "claimed": volume.claimed,
+        "free_inodes": volume.free_inodes,
+        "journaled": volume.journaled,
+        "read_only": volume.read_only,
+    })
 }
 
 fn print_disk(disk: &DiskStatus, streams: &[StreamStatus]) {

@@ -1,0 +1,206 @@
+//! Streams (Reuther 2006, 4.3.1): their admission and their controls. qasd moves the data.
+
+mod keeper;
+mod play;
+mod record;
+
+use std::collections::HashSet;
+use std::sync::{Arc, Condvar, Mutex, Weak};
+use std::time::Duration;
+
+use ext2::{Extents, Ino, Volume};
+use platform::{Caller, Errno};
+use qasd_api::{Account, Demand, Grant, StreamId};
+use units::{Bandwidth, Bytes, Direction};
+
+use crate::device::Device;
+use crate::failure::{Result, invalid};
+use crate::lock;
+use keeper::Keeper;
+
+/// The periods that admission chooses where a client names none.
+const USUAL_PERIOD: Duration = Duration::from_secs(1);
+const LONGEST_CHOSEN_PERIOD: Duration = Duration::from_secs(4);
+/// Keeps sums of sizes from overflowing. Admission refuses far less.
+const ABSURD_BUFFER: Bytes = Bytes::gib(1 << 20);
+
+pub struct Streams {
+    device: Arc<Device>,
+    volume: Arc<Volume>,
+    admitted: Mutex<Vec<Weak<Stream>>>,
+    recorded: Arc<Recorded>,
+}
+
+/// The files whose recordings have not been saved for the last time.
+#[derive(Default)]
+struct Recorded {
+    files: Mutex<HashSet<Ino>>,
+    left: Condvar,
+}
+
+/// An admitted stream. Dropping it ends it.
+pub struct Stream {
+    pid: u32,
+    inner: Arc<qasd_api::Stream>,
+    side: Side,
+}
+
+enum Side {
+    /// No other file gets these blocks while the disk may read them.
+    Playback {
+        _pinned: Extents,
+    },
+    Recording(Arc<Keeper>),
+}
+
+impl Streams {
+    pub fn new(device: &Arc<Device>, volume: &Arc<Volume>) -> Self {
+        Self {
+            device: Arc::clone(device),
+            volume: Arc::clone(volume),
+            admitted: Mutex::default(),
+            recorded: Arc::default(),
+        }
+    }
+
+    /// Starts `stream` together with others of the same process, and says how soon.
+    pub fn start(&self, stream: &Stream, with: &[StreamId]) -> Result<Duration> {
+        let all = self.all();
+        let find = |id: &StreamId| {
+            // The newest counts, since a qasd that is restarted gives the same names out again.
+            let other =
+                (all.iter()).rfind(|other| other.pid == stream.pid && other.grant().id == *id);
+            let other = other.ok_or(Errno::STALE)?;
+            other.account().map(|_| &*other.inner)
+        };
+        let others = with.iter().map(find).collect::<Result<Vec<_>>>()?;
+        Ok(stream.inner.start_with(&others)?)
+    }
+
+    /// Returns once the disk has done with every stream, and every recording is saved.
+    pub fn end_all(&self) {
+        self.all().iter().for_each(|stream| stream.end());
+        let files = lock(&self.recorded.files);
+        drop(
+            self.recorded
+                .left
+                .wait_while(files, |files| !files.is_empty()),
+        );
+    }
+
+    fn all(&self) -> Vec<Arc<Stream>> {
+        lock(&self.admitted)
+            .iter()
+            .filter_map(Weak::upgrade)
+            .collect()
+    }
+
+    fn add(&self, caller: Caller, inner: Arc<qasd_api::Stream>, side: Side) -> Arc<Stream> {
+        let pid = caller.pid;
+        let stream = Arc::new(Stream { pid, inner, side });
+        let mut admitted = lock(&self.admitted);
+        admitted.retain(|stream| stream.strong_count() > 0);
+        admitted.push(Arc::downgrade(&stream));
+        stream
+    }
+}
+
+impl Stream {
+    pub fn grant(&self) -> Grant {
+        self.inner.grant()
+    }
+
+    pub fn lend(&self, offset: u64) -> Result<platform::Mapping> {
+        Ok(self.inner.buffer().lend(offset)?)
+    }
+
+    pub fn stop(&self) -> Result {
+        Ok(self.inner.stop()?)
+    }
+
+    pub fn change(&self, bandwidth: Bandwidth) -> Result<Grant> {
+        Ok(self.inner.change(bandwidth)?)
+    }
+
+    pub fn seek(&self, offset: Bytes) -> Result<u64> {
+        Ok(self.inner.seek(offset)?)
+    }
+
+    pub fn account(&self) -> Result<Account> {
+        match &self.side {
+            Side::Playback { .. } => Ok(self.inner.progress()?.account),
+            Side::Recording(keeper) => Ok(keeper.recorded()?.account),
+        }
+    }
+
+    pub fn keeper(&self) -> Result<&Keeper> {
+        match &self.side {
+            Side::Playback { .. } => Err(invalid("this stream is not a recording")),
+            Side::Recording(keeper) => Ok(keeper),
+        }
+    }
+
+    pub fn close(&self) -> Result<Account> {
+        let account = self.account();
+        self.end();
+        account
+    }
+
+    fn end(&self) {
+        match &self.side {
+            // This fails only if qasd has ended, and then it reads no more either.
+            Side::Playback { .. } => _ = self.inner.leave(),
+            Side::Recording(keeper) => keeper.end(),
+        }
+    }
+}
+
+impl Drop for Stream {
+    fn drop(&mut self) {
+        self.end();
+    }
+}
+
+/// A client's `demand`, as dropsfs makes it on the client's behalf.
+fn on_behalf(caller: Caller, mut demand: Demand, direction: Direction) -> Result<Demand> {
+    if demand.direction != direction {
+        return Err(invalid(format!(
+            "this needs a demand for a {direction} stream"
+        )));
+    }
+    if let Some(size) = demand.request_size
+        && !(size.0.is_power_of_two() && (Bytes::kib(1)..=ext2::MAX_BLOCK_SIZE).contains(&size))
+    {
+        return Err(invalid(format!(
+            "a file cannot be streamed in requests of {size}; use a power of two up to {}",
+            ext2::MAX_BLOCK_SIZE
+        )));
+    }
+    demand.user = Some(caller.uid);
+    demand.buffer = demand.buffer.min(ABSURD_BUFFER);
+    demand.largest_request = Some(largest_allowed(&demand));
+    Ok(demand)
+}
+
+fn largest_allowed(demand: &Demand) -> Bytes {
+    (demand.largest_request).map_or(ext2::MAX_BLOCK_SIZE, |size| size.min(ext2::MAX_BLOCK_SIZE))
+}
+
+/// The largest request that admission may choose for `demand`.
+fn largest_chosen(demand: &Demand) -> Bytes {
+    let period = demand.period.unwrap_or(LONGEST_CHOSEN_PERIOD);
+    let all_at_once = demand.bandwidth.over(period).min(largest_allowed(demand));
+    (demand.request_size).unwrap_or(Bytes(all_at_once.0.next_power_of_two()))
+}
+
+/// Those of `extents` that are no holes, for a stream that begins at `origin` in the file.
+fn for_qasd(extents: &[ext2::Extent], origin: Bytes) -> Vec<qasd_api::Extent> {
+    let stored = |extent: &ext2::Extent| {
+        Some(qasd_api::Extent {
+            offset: extent.offset - origin,
+            at: extent.disk?,
+            size: extent.length,
+        })
+    };
+    extents.iter().filter_map(stored).collect()
+}
