@@ -78,7 +78,7 @@ pub fn write(
     let accepted = device.transfer_by(deadline, Direction::Write, &runs, &mut buffer)?;
     let last = runs[..accepted].last().ok_or(Error::DeadlineRefused)?;
     let end = end.min(whole.start + Bytes(last.data.end as u64));
-    claim.attach(whole.start..end)?;
+    claim.attach_padded(whole.start..end)?;
     Ok((end.min(asked.end) - asked.start).as_usize())
 }
 

@@ -154,7 +154,7 @@ impl Keeper {
             if size > durable {
                 written
                     .into_iter()
-                    .try_for_each(|range| tape.claim.attach(range))?;
+                    .try_for_each(|range| tape.claim.attach_padded(range))?;
                 if tape.file.stat()?.size < size {
                     tape.file.truncate(size)?;
                 }
