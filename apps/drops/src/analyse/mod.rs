@@ -1,5 +1,6 @@
 //! Commands that answer for a workload without touching a disk.
 
+mod experiments;
 mod plan;
 mod report;
 mod simulate;
@@ -12,6 +13,8 @@ pub enum Command {
     Plan(plan::Arguments),
     /// Admit a workload, and run it through the scheduler on virtual time
     Simulate(simulate::Arguments),
+    /// Rerun the experiments of the thesis on drive models, beside its published figures
+    Experiments(experiments::Arguments),
 }
 
 impl Command {
@@ -19,6 +22,7 @@ impl Command {
         match self {
             Self::Plan(arguments) => arguments.run(),
             Self::Simulate(arguments) => arguments.run(),
+            Self::Experiments(arguments) => arguments.run(),
         }
     }
 }
