@@ -8,6 +8,7 @@ use units::{Bytes, Time};
 use crate::Policy;
 use crate::clients::Clients;
 use crate::queue::{Entry, NOWHERE, Queue, Source};
+use crate::stream::{Standing, Stream};
 use crate::subset::Subset;
 use crate::timetable::Timetable;
 
@@ -15,7 +16,9 @@ use crate::timetable::Timetable;
 const OVERDUE: Duration = Duration::from_secs(1);
 /// The fair policy goes out of its way for an overdue request no more often than this. SATFUF goes
 /// for every one, so under load they all become overdue and it ends up as FIFO (Reuther 2006, 6.2.3).
-pub(crate) const RESCUE_INTERVAL: Duration = Duration::from_millis(250);
+const RESCUE_INTERVAL: Duration = Duration::from_millis(250);
+/// Up to this many requests of a run take less time than the way there and back.
+const STUB: u32 = 2;
 
 /// One decision. Its answers are indices into the queue.
 pub(crate) struct Picker<'a, T> {
@@ -47,7 +50,10 @@ impl<T> Picker<'_, T> {
             {
                 false
             }
-            Source::Stream(index) => self.subset.holds(self.timetable.stream(index)),
+            Source::Stream(index) => {
+                let stream = self.timetable.stream(index);
+                self.subset.holds(stream) && !self.is_a_stub(stream, entry)
+            }
             Source::Deadline => self.queue.details(entry).deadline <= self.subset.deadlines,
             Source::Client(index) => {
                 self.subset.best_effort && (!self.is_fair() || self.clients.has_turn(index))
@@ -153,6 +159,17 @@ impl<T> Picker<'_, T> {
             }
         }
         best.map(|(_, index)| index)
+    }
+
+    /// A little surplus that is left of a run is not worth a seek while best effort waits.
+    #[inline]
+    fn is_a_stub(&self, stream: &Stream, entry: &Entry) -> bool {
+        stream.standing == Standing::Ahead
+            && stream.is_sequential
+            && stream.queued <= STUB
+            && entry.position != self.head
+            && self.is_fair()
+            && self.best_effort_waits()
     }
 
     /// SATF would enter a run wherever the platter happens to be, and have to come back for the rest.

@@ -396,6 +396,7 @@ impl<T> Scheduler<T> {
                 self.timetable.update(index, |stream| {
                     (standing, worst_case) = (stream.standing, stream.terms.worst_case);
                     stream.queued -= 1;
+                    stream.is_sequential = request.position == self.head;
                 });
                 Owner::Stream(self.timetable.id(index))
             }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use qas::Terms;
-use units::Time;
+use units::{Quality, Time};
 
 use crate::work::{Claims, Work, nanos};
 use crate::{Account, Kind, Settings, Surplus};
@@ -56,9 +56,13 @@ pub(crate) struct Stream {
     pub allowance: u32,
 
     pub queued: u32,
+    /// Whether its last request began where the one before it had ended.
+    pub is_sequential: bool,
     pub budget: Duration,
     /// Requests short of the floor.
-    pub debt: f64,
+    debt: f64,
+    /// The whole requests of that when the period began.
+    arrears: u64,
     keeps_floor: bool,
     /// One request's mean service time: as admitted, or as seen lately if that is longer.
     estimate: Duration,
@@ -80,11 +84,13 @@ impl Stream {
             lent_until: Time::ZERO,
             allowance: 0,
             queued: 0,
+            is_sequential: false,
             budget: Duration::ZERO,
             debt: match settings.surplus {
                 Surplus::Run => CUSHION,
                 Surplus::Drop => 0.0,
             },
+            arrears: 0,
             keeps_floor: settings.kind == Kind::Drops,
             estimate: terms.mean,
             this_period: Account::default(),
@@ -93,6 +99,11 @@ impl Stream {
 
     pub fn is_hard(&self) -> bool {
         self.terms.quality.is_hard()
+    }
+
+    /// Orders a level's streams. Of equal qualities, whoever is furthest behind is the last to lose again.
+    pub fn precedence(&self) -> (Quality, u64) {
+        (self.terms.quality, self.arrears)
     }
 
     /// Whether it has periods to come.
@@ -131,6 +142,11 @@ impl Stream {
         };
         self.queued = 0;
         self.debt = self.debt.max(-MOST_CREDIT);
+        self.arrears = if self.keeps_floor {
+            self.debt as u64
+        } else {
+            0
+        };
         // Savings from one period carry a stream through a slow one, without a second visit.
         let savings = match self.keeps_floor {
             true => self.budget.min(self.terms.reservation),

@@ -138,6 +138,7 @@ impl Level {
 }
 
 /// A stream is in if all that ranks above it can wait for one request (Reuther 2006, Eq. 3.45).
+/// So are its equals: if time runs out it does not matter which of them loses, and the choice saves seeks.
 fn ranks_that_fit(timetable: &Timetable, level: &Level, outlook: Outlook, time: Duration) -> usize {
     let (mut above, mut soft_above) = (outlook.total, level.claims.entitled);
     let last = level.members.iter().rposition(|&index| {
@@ -145,5 +146,9 @@ fn ranks_that_fit(timetable: &Timetable, level: &Level, outlook: Outlook, time: 
         (above, soft_above) = (above - claim, soft_above - claim);
         claim.is_some() && (above.fits(time) || !(soft_above + outlook.hard).is_some())
     });
-    last.map_or(0, |rank| rank + 1)
+    let precedence = |&index: &u32| timetable.stream(index).precedence();
+    last.map_or(0, |rank| {
+        let (least, below) = (precedence(&level.members[rank]), &level.members[rank..]);
+        rank + below.partition_point(|index| precedence(index) == least)
+    })
 }

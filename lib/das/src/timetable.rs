@@ -8,7 +8,7 @@ use units::Time;
 use crate::level::{Level, boundary_from};
 use crate::stream::{Raise, Stream};
 use crate::work::Claims;
-use crate::{Kind, Settings, StreamError, StreamId};
+use crate::{Settings, StreamError, StreamId};
 
 /// After a longer absence, such as a suspend, the older periods are passed over and never fall due.
 const MOST_PERIODS_BEHIND: u32 = 1024;
@@ -249,13 +249,10 @@ impl Timetable {
         };
         (level.filling, level.announced) = (true, 0);
 
-        // Among equals, whoever is furthest behind is the last to lose out again.
-        let keeps_floor = self.settings.kind == Kind::Drops;
-        level.members.sort_unstable_by_key(|&index| {
-            let stream = live(streams[index as usize].as_ref());
-            let debt = if keeps_floor { stream.debt as u64 } else { 0 };
-            (Reverse(stream.terms.quality), Reverse(debt), index)
-        });
+        let precedence = |index: u32| live(streams[index as usize].as_ref()).precedence();
+        level
+            .members
+            .sort_unstable_by_key(|&index| (Reverse(precedence(index)), index));
         for (rank, &index) in level.members.iter().enumerate() {
             live(streams[index as usize].as_mut()).rank = rank;
         }

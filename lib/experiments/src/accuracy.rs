@@ -128,9 +128,9 @@ pub fn full_disk() -> Findings {
                 direction,
                 ..Lab::new(model, Layout::PatternNf)
             };
-            let lab = lab.with_kind(kind).dropping_surplus();
+            let lab = lab.with_kind(kind).dropping_surplus().lasting(SECONDS);
             let setup = lab.fill(&|scale| two_periods(&lab, &soft, scale), 1.0);
-            let results = lab.run(&setup, SECONDS);
+            let results = lab.run(&setup);
             (deviations(&setup, &results), results)
         });
         findings.row(&[
@@ -168,14 +168,12 @@ pub fn many_streams() -> Findings {
     let published = [3.9, 2.6, 5.0, 1.7, 3.6, 3.4, 5.3, 1.4];
     let (mut worst, mut means) = (Vec::new(), Vec::new());
     for (lab, published) in Lab::all().zip(published) {
+        let lab = lab.lasting(SECONDS);
         let dropping = lab.dropping_surplus();
         let [(theirs, _), (ours, load), (with_surplus, _)] =
             [dropping.with_kind(Kind::Thesis), dropping, lab].map(|lab| {
                 let setup = forty_six_streams(&lab);
-                (
-                    deviations(&setup, &lab.run(&setup, SECONDS)),
-                    setup.plan.load(),
-                )
+                (deviations(&setup, &lab.run(&setup)), setup.plan.load())
             });
         findings.row(&[
             &lab.model,
@@ -248,13 +246,14 @@ pub fn wrong_layout() -> Findings {
         {
             let setup = forty_six_streams(&Lab::new(model, assumed));
             for (actual, &published) in Layout::ALL.into_iter().zip(published) {
-                let results = Lab::new(model, actual).run(&setup, 200);
+                let lab = Lab::new(model, actual);
+                let results = lab.run(&setup);
                 findings.row(&[
                     &model,
                     &assumed,
                     &actual,
                     &percent(published, 0),
-                    &percent(utilisation(&results, 200), 0),
+                    &percent(utilisation(&results, lab.seconds), 0),
                     &percent(least(&deviations(&setup, &results)), 2),
                 ]);
             }
@@ -302,10 +301,7 @@ pub fn class_widths() -> Findings {
                     return "refused".into();
                 };
                 let setup = Setup { disk, plan };
-                percent(
-                    mean_deviation(&deviations(&setup, &lab.run(&setup, 200))),
-                    2,
-                )
+                percent(mean_deviation(&deviations(&setup, &lab.run(&setup))), 2)
             });
             findings.row(&[
                 &lab.model,

@@ -30,7 +30,7 @@ pub fn bandwidth() -> Findings {
         let cells = [1, 8, 32].map(|count| {
             let setup = lab.fill(&|requests| lab.even(count, requests, 0.999), 1.0);
             achieved.extend(
-                lab.run(&setup, 200)
+                lab.run(&setup)
                     .streams
                     .iter()
                     .map(das::Account::achieved_quality),

@@ -9,8 +9,6 @@ use sim::Simulation;
 use crate::lab::{self, DRIVES, Lab, REQUEST, Setup, kib, least, most};
 use crate::page::{Findings, percent};
 
-const SECONDS: u64 = 100;
-
 pub fn overload() -> Findings {
     const QUALITIES: [f64; 3] = [0.95, 0.8, 0.6];
     let mut findings = Findings::new(
@@ -37,7 +35,7 @@ pub fn overload() -> Findings {
         let achieved = [Kind::Drops, Kind::None].map(|kind| {
             let alone = Simulation {
                 loads: Vec::new(),
-                ..lab.with_kind(kind).simulation(&setup, SECONDS)
+                ..lab.with_kind(kind).simulation(&setup)
             };
             Vec::from_iter(
                 lab::run(&alone)
@@ -98,7 +96,7 @@ pub fn greedy_load() -> Findings {
             disk: disk.clone(),
         };
         let [ours, theirs] = [Kind::Drops, Kind::None].map(|kind| {
-            let mut simulation = lab.with_kind(kind).simulation(&setup, SECONDS);
+            let mut simulation = lab.with_kind(kind).simulation(&setup);
             simulation.loads[0].layout = Layout::Random;
             let results = lab::run(&simulation);
             let qualities: Vec<_> = results

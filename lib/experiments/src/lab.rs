@@ -6,15 +6,14 @@ use config::workload::BestEffort;
 use das::{Kind, Settings, Surplus};
 use disk_model::{Layout, Model};
 use qas::{Admission, Demand, Disk, Plan, Rate, RequestSize, ServiceTimes};
-use sim::{FILE_SIZE, Hardware, Results, Simulation, User};
+use sim::{Hardware, Placement, Results, Simulation, User};
 use units::{Bandwidth, Bytes, Direction, Quality};
 
 pub const DRIVES: [Model; 2] = [Model::Ultrastar36z15, Model::Cheetah36es];
 pub const REQUEST: Bytes = Bytes::kib(64);
 
-/// What fits depends on the service times, which depend on what runs. This many rounds settle both.
-const CALIBRATIONS: usize = 3;
-const CALIBRATION_SECONDS: u64 = 60;
+/// What fits depends on the service times, which depend on what runs. Two short rounds settle both.
+const FIRST_CALIBRATIONS: [u64; 2] = [40, 40];
 
 #[derive(Clone, Copy)]
 pub struct Lab {
@@ -24,6 +23,8 @@ pub struct Lab {
     pub settings: Settings,
     /// Of the greedy load, which is laid out like the streams.
     pub queue_depth: u32,
+    /// Of a run, and of the calibration run before it.
+    pub seconds: u64,
 }
 
 /// A plan, and the disk that it was admitted on.
@@ -43,6 +44,7 @@ impl Lab {
             direction: Direction::Read,
             settings: Settings::default(),
             queue_depth: 16,
+            seconds: 200,
         }
     }
 
@@ -55,6 +57,10 @@ impl Lab {
     pub fn with_kind(mut self, kind: Kind) -> Self {
         self.settings.kind = kind;
         self
+    }
+
+    pub fn lasting(self, seconds: u64) -> Self {
+        Self { seconds, ..self }
     }
 
     pub fn dropping_surplus(mut self) -> Self {
@@ -88,7 +94,7 @@ impl Lab {
         }
     }
 
-    pub fn simulation(&self, setup: &Setup, seconds: u64) -> Simulation {
+    pub fn simulation(&self, setup: &Setup) -> Simulation {
         let mut streams = setup.plan.streams.clone();
         streams
             .iter_mut()
@@ -96,14 +102,14 @@ impl Lab {
         Simulation {
             settings: self.settings,
             loads: vec![self.load()],
-            spacing: Some(FILE_SIZE),
-            duration: Duration::from_secs(seconds),
+            placement: Placement::Packed { from: Bytes::ZERO },
+            duration: Duration::from_secs(self.seconds),
             ..Simulation::new(Hardware::Model(self.model), &setup.disk, streams)
         }
     }
 
-    pub fn run(&self, setup: &Setup, seconds: u64) -> Results {
-        run(&self.simulation(setup, seconds))
+    pub fn run(&self, setup: &Setup) -> Results {
+        run(&self.simulation(setup))
     }
 
     /// No streams, on the model's own times.
@@ -121,15 +127,15 @@ impl Lab {
             disk,
         };
         let first = on(Disk::of_model(self.model));
-        (0..CALIBRATIONS).fold(first, |setup, _| on(self.calibrate(&setup)))
+        let rounds = FIRST_CALIBRATIONS.into_iter().chain([self.seconds]);
+        rounds.fold(first, |setup, seconds| {
+            on(self.lasting(seconds).calibrate(&setup))
+        })
     }
 
     fn calibrate(&self, setup: &Setup) -> Disk {
         let mut samples = BTreeMap::<Bytes, Vec<Duration>>::new();
-        let simulation = Simulation {
-            seed: 2,
-            ..self.simulation(setup, CALIBRATION_SECONDS)
-        };
+        let simulation = self.simulation(setup);
         let watched = simulation.watch(|turn| {
             if let User::Stream(index) = turn.user {
                 let size = simulation.streams[index].terms.request_size;

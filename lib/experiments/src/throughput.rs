@@ -1,15 +1,15 @@
 //! What guarantees cost, and what the active subset gains (Reuther 2006, 6.2.3, 6.3 and 6.5.1).
 
 use das::{Kind, Policy};
-use disk_model::Layout;
+use disk_model::{Layout, Model};
 use qas::Admission;
 use report::Plot;
+use sim::{FILE_SIZE, Placement, Simulation};
 use units::{Bytes, show_duration};
 
 use crate::lab::{self, DRIVES, Lab, Setup, greatest, kib, least, mib, most};
 use crate::page::{Findings, Goal, percent};
 
-const SECONDS: u64 = 200;
 const KINDS: [Kind; 3] = [Kind::Drops, Kind::Thesis, Kind::Priority];
 const COUNTS: [u32; 6] = [1, 2, 4, 8, 16, 32];
 
@@ -30,14 +30,35 @@ fn full_bandwidths(lab: &Lab, count: u32) -> [f64; 3] {
     KINDS.map(|kind| {
         let lab = lab.with_kind(kind);
         let setup = lab.fill(&|requests| lab.even(count, requests, 0.98), 1.0);
-        kib(lab.run(&setup, SECONDS).bandwidth)
+        kib(lab.run(&setup).bandwidth)
     })
+}
+
+/// In KiB/s, of one linear stream that moves as much of each of so many `files`. All but the first
+/// lie in slower zones, which no scheduler can help.
+fn alone_on_each_file(model: Model, files: u32) -> f64 {
+    let lab = Lab::new(model, Layout::Linear).lasting(10);
+    let setup = lab.fill(&|requests| lab.even(1, requests, 0.98), 1.0);
+    let pace = |file: u32| {
+        let placement = Placement::Packed {
+            from: FILE_SIZE * file.into(),
+        };
+        kib(lab::run(&Simulation {
+            placement,
+            ..lab.simulation(&setup)
+        })
+        .bandwidth)
+        .recip()
+    };
+    lab::mean(&Vec::from_iter((0..files).map(pace))).recip()
 }
 
 pub fn stream_counts() -> Findings {
     let mut findings = Findings::new(
         "Streams of quality 98 %, as large as admission allows, beside 16 best-effort requests. Bandwidths are\n\
-         in KiB/s, and gains are over `priority`. In the plots, dashed lines are `thesis`.",
+         in KiB/s, and gains are over `priority`. In the plots, dashed lines are `thesis`. Later files lie\n\
+         in slower zones, so a part of what many linear streams lose is the drive's doing: the goals give the\n\
+         loss with that part and without it.",
     );
     findings.table(&[
         "drive",
@@ -51,7 +72,7 @@ pub fn stream_counts() -> Findings {
         "gain, published",
         "`drops`",
     ]);
-    let (mut leads, mut errors) = (Vec::new(), Vec::new());
+    let mut leads = Vec::new();
     let mut published = PUBLISHED.into_iter();
     for (model, published_gain, published_loss) in
         [(DRIVES[0], "36.9 %", "26 %"), (DRIVES[1], "42.6 %", "30 %")]
@@ -80,24 +101,38 @@ pub fn stream_counts() -> Findings {
                     &percent(gains.0, 1),
                     &percent(gains.1, 1),
                 ]);
-                errors.extend(
-                    [thesis / f64::from(with), priority / f64::from(without)]
-                        .map(|ratio| (ratio - 1.0).abs()),
-                );
             }
             let loss = |kind: usize| 1.0 - runs[5][kind] / runs[0][kind];
             match layout {
-                Layout::Linear => findings.goals.push(Goal {
-                    what: format!("bandwidth lost from 1 to 32 linear streams, {model}"),
-                    published: published_loss,
-                    wanted: "18 %",
-                    ours: format!(
-                        "{} (`thesis` here: {})",
-                        percent(loss(0), 1),
-                        percent(loss(1), 1)
-                    ),
-                    is_met: loss(0) <= 0.18,
-                }),
+                Layout::Linear => {
+                    let on_the_same_files = 1.0 - runs[5][0] / alone_on_each_file(model, COUNTS[5]);
+                    for (against, ours, remark) in [
+                        (
+                            "one stream on the first file",
+                            loss(0),
+                            format!(" (`thesis` here: {})", percent(loss(1), 1)),
+                        ),
+                        (
+                            "one stream on each file in turn",
+                            on_the_same_files,
+                            String::new(),
+                        ),
+                    ] {
+                        findings.goals.push(Goal {
+                            what: format!(
+                                "bandwidth lost by 32 linear streams against {against}, {model}"
+                            ),
+                            published: if remark.is_empty() {
+                                ""
+                            } else {
+                                published_loss
+                            },
+                            wanted: "18 %",
+                            ours: percent(ours, 1) + &remark,
+                            is_met: ours <= 0.18,
+                        });
+                    }
+                }
                 Layout::Random => findings.goals.push(Goal {
                     what: format!("gain over strict priorities, 32 random streams, {model}"),
                     published: published_gain,
@@ -132,13 +167,6 @@ pub fn stream_counts() -> Findings {
         ),
         is_met: least(&leads) >= 0.0,
     });
-    findings.goals.push(Goal {
-        what: "the models' largest error against Table 6.9".into(),
-        published: "",
-        wanted: "15 %",
-        ours: percent(greatest(&errors), 1),
-        is_met: greatest(&errors) <= 0.15,
-    });
     findings
 }
 
@@ -152,7 +180,7 @@ pub fn policies() -> Findings {
             queue_depth: 64 / clients,
             ..lab
         }
-        .simulation(&lab.empty(), SECONDS);
+        .simulation(&lab.empty());
         simulation.loads = vec![simulation.loads[0]; clients as usize];
         simulation.settings.policy = Some(policy);
         lab::run(&simulation).best_effort
@@ -214,10 +242,7 @@ pub fn stream_shares() -> Findings {
                     plan: most(Admission::new(&disk), &mix, load),
                     disk: disk.clone(),
                 };
-                (
-                    setup.plan.load() * 100.0,
-                    mib(lab.run(&setup, SECONDS).bandwidth),
-                )
+                (setup.plan.load() * 100.0, mib(lab.run(&setup).bandwidth))
             };
             plot = plot.line(
                 &kind.to_string(),
@@ -240,7 +265,7 @@ pub fn block_sizes() -> Findings {
         for layout in Layout::ALL {
             let lab = Lab::new(model, layout);
             let points = SIZES.map(|size| {
-                let mut simulation = lab.simulation(&lab.empty(), 30);
+                let mut simulation = lab.simulation(&lab.empty());
                 simulation.loads[0].request_size = Bytes::kib(size);
                 (size as f64, mib(lab::run(&simulation).bandwidth))
             });

@@ -15,6 +15,8 @@ const USUAL_CLASS_WIDTH: Duration = Duration::from_micros(100);
 const USUAL_CLASSES: u32 = 1 << 16;
 /// The same where the user has set a class width.
 const MOST_CLASSES: u32 = 1 << 20;
+/// A pool evens out its losses by repaying them, and that takes some slack.
+const MOST_POOLED_LOAD: f64 = 0.97;
 
 /// How reservation times are computed. The results agree to one class.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -73,7 +75,10 @@ pub(crate) fn reservations(
     let worst_cases = tasks.iter().map(|task| task.times.worst_case());
     let blocking = worst_cases.fold(admission.disk.best_effort_worst_case(), Duration::max);
     test_hard(tasks, blocking)?;
-    test_load(tasks)?;
+    if load(tasks) > 1.0 {
+        let percent = (load(tasks) * 100.0).ceil() as u64;
+        return Err(Cause::Overload { percent });
+    }
     if tasks
         .iter()
         .any(|task| task.requests > MOST_REQUESTS.into())
@@ -108,14 +113,10 @@ fn test_hard(tasks: &[Task], blocking: Duration) -> Result<(), Cause> {
     Ok(())
 }
 
-fn test_load(tasks: &[Task]) -> Result<(), Cause> {
+/// The share of the disk's time that the promises take on average.
+fn load(tasks: &[Task]) -> f64 {
     let load = |task: &Task| task.mean() * task.quality.get() / task.period.as_secs_f64();
-    match tasks.iter().map(load).sum() {
-        ..=1.0 => Ok(()),
-        load => Err(Cause::Overload {
-            percent: (load * 100.0_f64).ceil() as u64,
-        }),
-    }
+    tasks.iter().map(load).sum()
 }
 
 /// How many periods of `short` make one of `long`.
@@ -166,11 +167,16 @@ fn reserve(
             quality: tasks[index].quality.get(),
         };
         let streams: Vec<_> = level.iter().map(describe).collect();
-        let budgets = match admission.method {
-            Method::Fast => fast.budgets(before, &streams, limit),
-            Method::Literal => literal::budgets(&kinds.masses, before, &streams, limit),
+        let mut budgets = match admission.method {
+            Method::Fast => fast.budgets(before.clone(), &streams, limit),
+            Method::Literal => literal::budgets(&kinds.masses, before.clone(), &streams, limit),
         };
-        let budgets = budgets.map_err(|rank| level[rank])?;
+        if let Some(&failed) = level.get(budgets.len()) {
+            if load(tasks) > MOST_POOLED_LOAD {
+                return Err(failed);
+            }
+            budgets = pool_the_last(&mut fast, &before, &streams, budgets, limit).ok_or(failed)?;
+        }
         for (&index, &budget) in level.iter().zip(&budgets) {
             reservations[index] = kinds.width * budget as u32;
         }
@@ -180,6 +186,26 @@ fn reserve(
         }
     }
     Ok(reservations)
+}
+
+/// Completes `budgets`, if they end among the streams of the lowest quality and those do as a pool.
+fn pool_the_last(
+    fast: &mut Fast,
+    before: &Mass,
+    streams: &[Soft],
+    mut budgets: Vec<usize>,
+    limit: usize,
+) -> Option<Vec<usize>> {
+    let lowest = streams.last()?.quality;
+    let (upper, equals) =
+        streams.split_at(streams.partition_point(|stream| stream.quality > lowest));
+    if budgets.len() <= upper.len() {
+        return None;
+    }
+    budgets.truncate(upper.len());
+    let before = before.plus(&fast.work(upper, &budgets, limit), limit);
+    budgets.extend(fast.pooled_budgets(before, equals, limit)?);
+    Some(budgets)
 }
 
 /// The distinct distributions of the tasks and of best effort, in classes.

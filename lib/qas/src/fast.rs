@@ -18,6 +18,9 @@ use crate::{analysis::Soft, mass::Mass};
 /// that they accept.
 const OUT_OF_REACH: f64 = 1e-4;
 
+/// The share of their losses that streams in a pool may owe to their budgets.
+const LOST_TO_BUDGET: f64 = 0.1;
+
 /// What streams with the same kind and number of requests have in common.
 struct Batch {
     /// `U`.
@@ -44,18 +47,11 @@ impl<'a> Fast<'a> {
     }
 
     /// The budgets of `streams`, which share a period of `limit` classes with the work `before`.
-    /// If one cannot reach its quality, its rank.
-    pub fn budgets(
-        &mut self,
-        before: Mass,
-        streams: &[Soft],
-        limit: usize,
-    ) -> Result<Vec<usize>, usize> {
+    /// They end before the first stream that cannot reach its quality.
+    pub fn budgets(&mut self, before: Mass, streams: &[Soft], limit: usize) -> Vec<usize> {
         let mut budgets = Vec::with_capacity(streams.len());
-        match self.settle(before, streams, limit, &mut budgets) {
-            Some(_) => Ok(budgets),
-            None => Err(budgets.len()),
-        }
+        self.settle(before, streams, limit, &mut budgets);
+        budgets
     }
 
     /// Adds the budgets of `streams`, and returns the work up to and with them.
@@ -100,13 +96,52 @@ impl<'a> Fast<'a> {
     }
 
     fn budget(&mut self, before: &Mass, stream: &Soft, limit: usize) -> Option<usize> {
+        let enough = self
+            .progress(before, stream, limit)
+            .find(|&(_, done)| stream.is_content(done));
+        enough.map(|(budget, _)| budget)
+    }
+
+    /// Each budget `r`, with `E A(r)`.
+    fn progress(
+        &mut self,
+        before: &Mass,
+        stream: &Soft,
+        limit: usize,
+    ) -> impl Iterator<Item = (usize, f64)> + use<> {
         let (batch, chance_below) = (self.batch(stream, limit), before.cumulative());
-        let mut done = 0.0;
-        let last_start = batch.starts.classes().find(|&(used, starts)| {
-            done += starts * chance_below(limit.saturating_sub(used));
-            stream.is_content(done)
-        });
-        last_start.map(|(used, _)| used + 1)
+        (batch.starts.first()..batch.starts.end()).scan(0.0, move |done, used| {
+            let starts = batch.starts.weights()[used - batch.starts.first()];
+            *done += starts * chance_below(limit.saturating_sub(used));
+            Some((used + 1, *done))
+        })
+    }
+
+    /// Budgets for streams of one quality that reach it together, though the last would not alone.
+    ///
+    /// The scheduler ranks equals by what they are owed, so they take turns at being last and share
+    /// what the period's end costs. Their budgets are generous, to leave nearly all their losses for that.
+    pub fn pooled_budgets(
+        &mut self,
+        mut before: Mass,
+        equals: &[Soft],
+        limit: usize,
+    ) -> Option<Vec<usize>> {
+        let generous = |stream: &Soft| Soft {
+            quality: 1.0 - (1.0 - stream.quality) * LOST_TO_BUDGET,
+            ..*stream
+        };
+        let budgets = self.budgets_alone(&Vec::from_iter(equals.iter().map(generous)), limit)?;
+        let mut spare = 0.0;
+        for (stream, &budget) in equals.iter().zip(&budgets) {
+            let done = self
+                .progress(&before, stream, limit)
+                .take_while(|&(needed, _)| needed <= budget)
+                .last();
+            spare += done.map_or(0.0, |(_, done)| done) - stream.requests as f64 * stream.quality;
+            before = before.plus(&self.own_time(stream, budget, limit), limit);
+        }
+        (spare >= 0.0).then_some(budgets)
     }
 
     /// The time that `streams` take together with these budgets.

@@ -12,9 +12,9 @@ pub(crate) fn budgets(
     mut before: Mass,
     streams: &[Soft],
     limit: usize,
-) -> Result<Vec<usize>, usize> {
+) -> Vec<usize> {
     let mut budgets = Vec::with_capacity(streams.len());
-    for (rank, stream) in streams.iter().enumerate() {
+    for stream in streams {
         let request = &kinds[stream.kind];
         let sums = partial_sums(request, stream.requests, limit);
         let enough = |budget| stream.is_content(expected_done(&before, &sums, budget, limit));
@@ -22,7 +22,7 @@ pub(crate) fn budgets(
         // Eq. 3.21, by bisection.
         let (mut short, mut budget) = (0, sums.iter().map(Mass::end).max().unwrap_or(1));
         if !enough(budget) {
-            return Err(rank);
+            break;
         }
         while budget - short > 1 {
             match short.midpoint(budget) {
@@ -33,7 +33,7 @@ pub(crate) fn budgets(
         budgets.push(budget);
         before = work_after(&before, request, &sums, budget, limit);
     }
-    Ok(budgets)
+    budgets
 }
 
 /// The time that the first `k` requests take, for each `k` below `count` (Eq. 3.16 and 3.26).

@@ -6,6 +6,24 @@ use units::Bytes;
 /// As in Reuther 2006, 6.1.3.
 pub const FILE_SIZE: Bytes = Bytes::mib(512);
 
+/// Where the files begin.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Placement {
+    /// Evenly over the disk.
+    Spread,
+    /// One after the other, as on a new file system.
+    Packed { from: Bytes },
+}
+
+impl Placement {
+    pub(crate) fn start(self, file: u64, of: u64, capacity: Bytes) -> Bytes {
+        match self {
+            Self::Spread => Bytes(capacity.0 / (2 * of) * (2 * file + 1)),
+            Self::Packed { from } => from + FILE_SIZE * file,
+        }
+    }
+}
+
 /// A file that is gone through from its start to its end, over and over.
 pub(crate) struct File {
     from_start: Blocks,

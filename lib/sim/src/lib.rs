@@ -11,7 +11,7 @@ mod results;
 mod simulation;
 pub mod workload;
 
-pub use file::FILE_SIZE;
+pub use file::{FILE_SIZE, Placement};
 pub use hardware::Hardware;
 pub use results::{BestEffortResults, Results, Turn, User};
 pub use simulation::Simulation;

@@ -10,7 +10,7 @@ use units::{Bandwidth, Bytes, Histogram, Time};
 
 use crate::file::File;
 
-use crate::{BestEffortResults, Hardware, Results, Turn, User};
+use crate::{BestEffortResults, Hardware, Placement, Results, Turn, User};
 
 /// Time has to pass, even where a sample says that a request took none.
 const SHORTEST_REQUEST: Duration = Duration::from_micros(1);
@@ -26,9 +26,7 @@ pub struct Simulation {
     /// Each is a client of its own.
     pub loads: Vec<BestEffort>,
     pub best_effort_worst_case: Duration,
-    /// From one file's start to the next, with the first at the disk's start. By default the files
-    /// are spread evenly over the disk.
-    pub spacing: Option<Bytes>,
+    pub placement: Placement,
     pub duration: Duration,
     pub seed: u64,
 }
@@ -49,7 +47,7 @@ impl Simulation {
             streams,
             loads: Vec::new(),
             best_effort_worst_case: disk.best_effort_worst_case(),
-            spacing: None,
+            placement: Placement::Spread,
             duration: Duration::from_secs(60),
             seed: 1,
         }
@@ -196,11 +194,8 @@ impl<'a> Clients<'a> {
 fn files(simulation: &Simulation) -> Vec<File> {
     let Simulation { streams, loads, .. } = simulation;
     let capacity = simulation.hardware.capacity();
-    let even = Bytes(capacity.0 / (streams.len() + loads.len()).max(1) as u64);
-    let start = |number: u64| match simulation.spacing {
-        Some(spacing) => spacing * number,
-        None => even * number + Bytes(even.0 / 2),
-    };
+    let count = (streams.len() + loads.len()) as u64;
+    let start = |number| simulation.placement.start(number, count, capacity);
     let streams = streams
         .iter()
         .map(|stream| (stream.layout, stream.terms.request_size));
