@@ -15,6 +15,9 @@ const SLICE: Duration = Duration::from_millis(250);
 const FEW: u32 = 4;
 /// Such a client does not have to wait for its turn in the round for longer than this.
 const PATIENCE: Duration = Duration::from_millis(50);
+/// The fair policy goes out of its way for an overdue request once in this much slack. SATFUF goes
+/// for every one, so under load they all become overdue and it ends up as FIFO (Reuther 2006, 6.2.3).
+const SLACK_PER_RESCUE: Duration = Duration::from_millis(250);
 /// With this many clients known, a new one takes the place of one that has nothing queued.
 const REMEMBERED: usize = 64;
 
@@ -29,6 +32,7 @@ struct Client {
 pub(crate) struct Clients {
     clients: Vec<Client>,
     pub queued: usize,
+    slack_since_rescue: Duration,
 }
 
 impl Clients {
@@ -36,6 +40,7 @@ impl Clients {
         Self {
             clients: Vec::with_capacity(queue_limit.max(REMEMBERED)),
             queued: 0,
+            slack_since_rescue: Duration::ZERO,
         }
     }
 
@@ -91,6 +96,19 @@ impl Clients {
             let client = &mut self.clients[index];
             (client.used, client.waiting_since) = (client.used + took, now);
         }
+    }
+
+    pub fn had_slack(&mut self, time: Duration) {
+        self.slack_since_rescue += time;
+    }
+
+    /// Whether it is time to look for an overdue request. It then is not for a while.
+    pub fn may_rescue(&mut self) -> bool {
+        let is_time = self.slack_since_rescue >= SLACK_PER_RESCUE;
+        if is_time {
+            self.slack_since_rescue = Duration::ZERO;
+        }
+        is_time
     }
 
     /// Begins a new round if every waiting client has had its slice.

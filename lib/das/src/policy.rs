@@ -14,9 +14,6 @@ use crate::timetable::Timetable;
 
 /// A best-effort request that has waited this long is overdue.
 const OVERDUE: Duration = Duration::from_secs(1);
-/// The fair policy goes out of its way for an overdue request no more often than this. SATFUF goes
-/// for every one, so under load they all become overdue and it ends up as FIFO (Reuther 2006, 6.2.3).
-const RESCUE_INTERVAL: Duration = Duration::from_millis(250);
 /// Up to this many requests of a run take less time than the way there and back.
 const STUB: u32 = 2;
 
@@ -61,8 +58,8 @@ impl<T> Picker<'_, T> {
         }
     }
 
-    /// A request that goes next wherever the head is. `next_rescue` spaces out the overdue ones.
-    pub fn urgent(&self, next_rescue: &mut Time) -> Option<usize> {
+    /// A request that goes next wherever the head is.
+    pub fn urgent(&self, may_rescue: bool) -> Option<usize> {
         let entries = self.queue.entries.iter().enumerate().rev();
         let placeless = entries.take_while(|(_, entry)| entry.position == NOWHERE);
         if let Some((index, _)) = placeless.filter(|(_, entry)| self.allows(entry)).last() {
@@ -72,11 +69,8 @@ impl<T> Picker<'_, T> {
             return None;
         }
         if self.is_fair() {
-            if *next_rescue <= self.now {
-                *next_rescue = self.now + RESCUE_INTERVAL;
-                if let Some(index) = self.overdue() {
-                    return Some(index);
-                }
+            if may_rescue && let Some(index) = self.overdue() {
+                return Some(index);
             }
             let client = Source::Client(self.clients.impatient(self.now)?);
             return self.oldest(|entry| entry.source == client);

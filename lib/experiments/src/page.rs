@@ -74,7 +74,7 @@ periods last 1 s, and admission is told the service times of a calibration run o
 ";
 
 impl Page {
-    pub fn goals(&self) -> impl Iterator<Item = &Goal> {
+    fn goals(&self) -> impl Iterator<Item = &Goal> {
         self.0.iter().flat_map(|(_, findings)| &findings.goals)
     }
 

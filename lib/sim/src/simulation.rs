@@ -22,6 +22,8 @@ pub struct Simulation {
     /// What the scheduler believes of the geometry.
     pub estimator: Option<Estimator>,
     pub settings: Settings,
+    /// Whether each request is picked while the one before it runs (Reuther 2006, 6.4.2).
+    pub prepares: bool,
     pub streams: Vec<Admitted>,
     /// Each is a client of its own.
     pub loads: Vec<BestEffort>,
@@ -44,6 +46,7 @@ impl Simulation {
             estimator: hardware.estimator(),
             hardware,
             settings: Settings::default(),
+            prepares: false,
             streams,
             loads: Vec::new(),
             best_effort_worst_case: disk.best_effort_worst_case(),
@@ -74,6 +77,9 @@ impl Simulation {
                 Step::Run(_) | Step::Idle { .. } if now >= end => break,
                 Step::Idle { until } => now = until.min(end),
                 Step::Run(request) => {
+                    if self.prepares {
+                        clients.scheduler.prepare();
+                    }
                     let Token { user, submitted } = request.token;
                     let took = serve(now, &request).max(SHORTEST_REQUEST);
                     observe(Turn {

@@ -34,6 +34,9 @@ pub struct Arguments {
     /// What becomes of a soft stream's requests beyond its promise: run (in slack) or drop
     #[arg(long, default_value = "run")]
     surplus: Surplus,
+    /// Pick each request while the one before it runs, as qasd does
+    #[arg(long)]
+    prepare: bool,
     /// Replay these service times, instead of those that admission was told
     #[arg(long, value_name = "FILE")]
     actual_samples: Option<PathBuf>,
@@ -82,6 +85,7 @@ impl Arguments {
                 surplus: self.surplus,
                 ..Settings::default()
             },
+            prepares: self.prepare,
             duration: self.seconds,
             seed: self.seed,
             ..sim::workload::simulation(&planned.workload, &planned.disk, &planned.plan)

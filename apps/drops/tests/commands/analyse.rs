@@ -196,6 +196,7 @@ fn a_seed_gives_the_same_run_and_options_another() {
     for option in [
         "--seed 5",
         "--policy fifo",
+        "--prepare",
         "--surplus drop",
         "--actual-layout linear",
     ] {
@@ -255,4 +256,14 @@ fn bad_input_is_told_from_a_refusal() {
     ] {
         assert!(rig.fails(2, arguments).contains(cause), "{arguments}");
     }
+}
+
+#[test]
+fn an_experiment_writes_its_page_and_its_plots() {
+    let rig = Rig::default();
+    rig.ok("experiments figure-6.5 --out docs");
+    let page = String::from_utf8(rig.read("docs/thesis.md")).unwrap();
+    assert!(page.contains("## Figure 6.5") && page.contains("(thesis/figure-6.5.svg)"));
+    assert!(rig.read("docs/thesis/figure-6.5.svg").starts_with(b"<svg"));
+    assert!(rig.fails(2, "experiments table-7").contains("table-6.9"));
 }

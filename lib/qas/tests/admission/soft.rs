@@ -166,3 +166,25 @@ fn requests_shorter_than_a_class_are_not_rounded_up() {
         .unwrap();
     assert!(plan.load() > 0.89);
 }
+
+#[test]
+fn equal_streams_get_nearly_as_much_as_one_large_stream() {
+    let disk = disk(&samples(&mut Rng::with_seed(7)), Duration::from_micros(100));
+    let most = |count: u32| {
+        let share = |total: u32| {
+            (0..count).map(move |number| stream((total + number) / count, 1000, 0.999))
+        };
+        let fits = |&total: &u32| {
+            Admission::new(&disk)
+                .test(&Vec::from_iter(share(total)))
+                .is_ok()
+        };
+        (450..).take_while(fits).last().unwrap()
+    };
+    assert!(
+        (most(1) - 3..=most(1)).contains(&most(16)),
+        "{} {}",
+        most(1),
+        most(16)
+    );
+}
