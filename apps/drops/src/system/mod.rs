@@ -1,5 +1,6 @@
 //! Commands that run the services.
 
+mod demo;
 mod service;
 mod status;
 mod supervisor;
@@ -14,6 +15,8 @@ use supervisor::Supervisor;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
+    /// Run the whole stack on a scratch image: streams under load, with guarantees and without
+    Demo(demo::Demo),
     /// Start the services of a system file, and keep them until interrupted
     Up {
         /// A file that names the disks and services
@@ -34,6 +37,7 @@ impl Command {
     pub fn run(self) -> Outcome {
         let namespace = Namespace::from_env();
         match self {
+            Self::Demo(demo) => demo.run(),
             Self::Up { system } => up(&namespace, &system),
             Self::Status { json } => status::show(&namespace, json),
             Self::Service { service, system } => service.run(&namespace, &system),

@@ -1,7 +1,7 @@
 //! `drops status`: services, disks and streams, once.
 
 use platform::{Namespace, process::About};
-use qasd_api::{DiskStatus, Served, StreamStatus};
+use qasd_api::{Account, DiskStatus, Grant, Served, StreamStatus};
 use serde_json::{Value, json};
 use units::{Time, milliseconds, show_duration};
 
@@ -30,7 +30,7 @@ pub fn show(namespace: &Namespace, json: bool) -> Outcome {
             "services": services,
             "disks": status.disks.iter().map(|disk| disk_json(disk, streams)).collect::<Value>(),
             "volume": volume.as_ref().map(volume_json),
-            "streams": streams.iter().map(stream_json).collect::<Value>(),
+            "streams": streams.iter().map(admitted_json).collect::<Value>(),
         }));
     }
 
@@ -244,13 +244,17 @@ fn disk_json(disk: &DiskStatus, streams: &[StreamStatus]) -> Value {
     })
 }
 
-fn stream_json(stream: &StreamStatus) -> Value {
-    let StreamStatus { grant, account, .. } = stream;
+fn admitted_json(stream: &StreamStatus) -> Value {
+    let mut fields = stream_json(&stream.name, &stream.grant, &stream.account);
+    fields["disk"] = json!(stream.disk);
+    fields["running"] = json!(stream.running);
+    fields
+}
+
+pub fn stream_json(name: &str, grant: &Grant, account: &Account) -> Value {
     json!({
-        "name": stream.name,
-        "disk": stream.disk,
+        "name": name,
         "direction": grant.direction,
-        "running": stream.running,
         "requests": grant.requests,
         "request_size": grant.request_size,
         "period_ms": milliseconds(grant.period),

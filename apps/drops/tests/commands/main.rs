@@ -1,6 +1,7 @@
 //! The `drops` command and the real services, used as a person or a client program would.
 
 mod analyse;
+mod demo;
 mod manual;
 mod measure;
 mod qasd;
