@@ -44,7 +44,10 @@ impl<'a> Attribute<'a> {
 }
 
 fn entry(area: &[u8], at: usize) -> Option<Attribute<'_>> {
-    let header = area.get(at..at + ENTRY_HEADER)?;
+    // Without a name or a namespace, it could pass for the table's end once it is rewritten.
+    let header = area
+        .get(at..at + ENTRY_HEADER)
+        .filter(|header| header[..2] != [0, 0])?;
     let value = area.get(usize::from(get16(header, 2))..)?;
     Some(Attribute {
         namespace: header[1],
@@ -140,4 +143,16 @@ pub fn sharers(block: &[u8]) -> Result<u32> {
 
 pub fn set_sharers(block: &mut [u8], count: u32) {
     put32(block, 4, count);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_attribute_that_could_pass_for_the_end_of_the_table_is_damage() {
+        let mut block = [0; 1024];
+        assert!(write_block(&mut block, &[Attribute::new(0, b"", b"value")]));
+        assert!(read_block(&block).is_err());
+    }
 }
