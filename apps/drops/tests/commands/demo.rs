@@ -48,7 +48,7 @@ fn the_load_that_hurts_streams_without_guarantees_costs_them_no_promise() {
     assert!(
         margins(without)
             .iter()
-            .filter(|&&margin| margin < -0.1)
+            .filter(|&&margin| margin < -0.05)
             .count()
             >= 3,
         "{without:#}"

@@ -1,0 +1,209 @@
+//! What the services cost, on the Ultrastar model: `cargo bench -p drops --bench services [-- PART]`.
+//!
+//! - `restart` kills each service under a recording and a load, and times its return.
+//! - `cpu` measures the processor's time, when idle and when the disk is saturated.
+//! - `soak` lets clients come, go and die for ten minutes, and watches memory and descriptors.
+
+#[allow(dead_code)]
+#[path = "../tests/commands/rig.rs"]
+mod rig;
+
+use std::ops::ControlFlow::Continue;
+use std::process::Stdio;
+use std::thread::{scope, sleep};
+use std::time::{Duration, Instant};
+
+use dropsfs_api::{Demand, Dropsfs};
+use stream_demo::Run;
+use units::{Bytes, Direction, Histogram, show_duration};
+
+use rig::{Rig, signal};
+
+const SYSTEM: &str = "[[disk]]\npath = 'disk.img'\nmodel = 'ultrastar-36z15'\n\
+                      [dropsfs]\ndevice = 'disk:/0'\ncache = '8MiB'\n";
+const SERVICES: [&str; 2] = ["qasd", "dropsfs"];
+const KILLS: u32 = 15;
+
+fn main() {
+    let parts: [(&str, fn(&Rig)); 3] = [("restart", restart), ("cpu", cpu), ("soak", soak)];
+    let wanted = std::env::args().skip(1).find(|word| !word.starts_with('-'));
+    for (name, part) in parts {
+        if wanted.as_ref().is_none_or(|wanted| wanted == name) {
+            let rig = Rig::default();
+            rig.ok("mkfs disk.img --size 2GiB");
+            let up = rig.up(SYSTEM);
+            rig.write("film", vec![1; 4 << 20]);
+            rig.ok("put film dropsfs:/film");
+            part(&rig);
+            up.stop();
+        }
+    }
+}
+
+/// Returns once the service answers.
+fn pid(rig: &Rig, service: &str) -> u32 {
+    loop {
+        let about = match service {
+            "qasd" => qasd_api::status(&rig.namespace())
+                .ok()
+                .map(|status| status.service),
+            _ => dropsfs_api::about(&rig.namespace()).ok(),
+        };
+        match about {
+            Some(about) => return about.pid,
+            None => sleep(Duration::from_millis(1)),
+        }
+    }
+}
+
+/// From the kill until the next generation has answered a client.
+fn restart(rig: &Rig) {
+    let mut record = rig.drops("record dropsfs:/recording --bandwidth 2MiB/s --duration 5min");
+    let mut record = record
+        .stdin(std::fs::File::open("/dev/zero").unwrap())
+        .spawn()
+        .unwrap();
+    let mut random = fastrand::Rng::with_seed(1);
+    for service in SERVICES {
+        let mut times = Histogram::default();
+        for _ in 0..KILLS {
+            sleep(Duration::from_millis(random.u64(1500..3000)));
+            let (victim, start) = (pid(rig, service), Instant::now());
+            signal("KILL", victim);
+            while pid(rig, service) == victim {}
+            times.record(start.elapsed());
+        }
+        let [median, longest] = [times.quantile(0.5), times.longest()].map(show_duration);
+        println!(
+            "{service} serves again after {median} (median of {KILLS}), and {longest} at most"
+        );
+    }
+    signal("INT", record.id());
+    record.wait().unwrap();
+}
+
+fn cpu(rig: &Rig) {
+    let pids = SERVICES.map(|service| pid(rig, service));
+    let measure = |state: &str| {
+        sleep(Duration::from_secs(6));
+        let disk = || qasd_api::status(&rig.namespace()).unwrap().disks.remove(0);
+        let (first, before, start) = (disk(), pids.map(processor_time), Instant::now());
+        sleep(Duration::from_secs(10));
+        let share = |time: Duration| 100.0 * time.div_duration_f64(start.elapsed());
+        let [qasd, dropsfs] =
+            [0, 1].map(|n| share(processor_time(pids[n]).saturating_sub(before[n])));
+        let last = disk();
+        let (busy, moved) = (share(last.busy - first.busy), last.bytes - first.bytes);
+        println!(
+            "{state}: qasd {qasd:.2}% and dropsfs {dropsfs:.2}% of a core; \
+             the disk was {busy:.0}% busy, and moved {moved} in 10 s"
+        );
+    };
+    measure("idle");
+
+    let stream = |number, direction| {
+        let mut demand = Demand::new(
+            format!("stream-{number}"),
+            direction,
+            "2MiB/s".parse().unwrap(),
+        );
+        (demand.quality, demand.request_size) = ("95%".parse().unwrap(), Some(Bytes::kib(64)));
+        demand
+    };
+    let run = Run {
+        folder: "dropsfs:/load".into(),
+        streams: (0..6)
+            .map(|n| stream(n, [Direction::Read, Direction::Write][n % 2]))
+            .collect(),
+        readers: 64,
+        source_size: Bytes::mib(256),
+        length: Duration::from_secs(18),
+    };
+    let dropsfs = Dropsfs::new(&rig.namespace());
+    run.prepare(&dropsfs, |_| Continue(())).unwrap();
+    scope(|scope| {
+        scope.spawn(|| run.perform(&dropsfs, |_| Continue(())).unwrap());
+        measure("6 streams and 64 readers");
+    });
+}
+
+/// Of all threads, also those that have ended, in the kernel's ticks of 10 ms.
+fn processor_time(pid: u32) -> Duration {
+    let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
+    let ticks = stat
+        .split(' ')
+        .skip(13)
+        .take(2)
+        .map(|field| field.parse::<u32>().unwrap());
+    Duration::from_millis(10) * ticks.sum()
+}
+
+fn soak(rig: &Rig) {
+    let pids = SERVICES.map(|service| pid(rig, service));
+    let mut clients = 0;
+    for minute in 1..=10 {
+        let end = Instant::now() + Duration::from_secs(60);
+        scope(|scope| {
+            let users =
+                [0, 1, 2, 3].map(|user| scope.spawn(move || come_and_go(rig, user, minute, end)));
+            clients += users
+                .into_iter()
+                .map(|user| user.join().unwrap())
+                .sum::<u32>();
+        });
+        sleep(Duration::from_secs(2));
+        let [qasd, dropsfs] = pids.map(footprint);
+        println!("minute {minute:2}, {clients:4} clients: qasd {qasd}; dropsfs {dropsfs}");
+    }
+    assert_eq!(SERVICES.map(|service| pid(rig, service)), pids);
+}
+
+/// Runs commands until `end`, and kills every third in the middle. Returns how many there were.
+fn come_and_go(rig: &Rig, user: u64, minute: u64, end: Instant) -> u32 {
+    let commands = [
+        "play dropsfs:/film --bandwidth 3MiB/s --quality 90%".into(),
+        format!("record dropsfs:/r{user} --bandwidth 1MiB/s --duration 1s"),
+        format!("put film dropsfs:/p{user}"),
+        format!("get dropsfs:/film copy{user}"),
+        format!("rm dropsfs:/r{user}"),
+        format!("rm dropsfs:/p{user}"),
+        "ls dropsfs:/".into(),
+        "status".into(),
+    ];
+    let (mut random, mut count) = (fastrand::Rng::with_seed(minute * 4 + user), 0);
+    while Instant::now() < end {
+        let mut command = rig.drops(&commands[random.usize(..commands.len())]);
+        command.stdin(std::fs::File::open("/dev/zero").unwrap());
+        let mut client = command
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .spawn()
+            .unwrap();
+        if random.u8(..3) == 0 {
+            sleep(Duration::from_millis(random.u64(..500)));
+            client.kill().unwrap();
+        }
+        client.wait().unwrap();
+        count += 1;
+    }
+    count
+}
+
+fn footprint(pid: u32) -> String {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+    let resident = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmRSS:"))
+        .unwrap();
+    let resident = Bytes::kib(resident.trim_end_matches("kB").trim().parse().unwrap());
+    let count = |folder| {
+        std::fs::read_dir(format!("/proc/{pid}/{folder}"))
+            .unwrap()
+            .count()
+    };
+    format!(
+        "{resident}, {} descriptors, {} threads",
+        count("fd"),
+        count("task")
+    )
+}
