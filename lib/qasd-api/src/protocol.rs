@@ -19,7 +19,7 @@ pub enum Call {
     OpenQueue { depth: u32, memory: Bytes },
     /// `()`. Either all are taken or none.
     Submit(Vec<Request>),
-    /// `Grant`. The buffer can then be mapped. On a queue, the stream serves that and has none.
+    /// `Grant`. The buffer can then be mapped. On a queue, the stream has none.
     Admit(Demand),
     /// `()`
     LayOut {
@@ -41,6 +41,8 @@ pub enum Call {
     Leave,
     /// `()`
     ExpectReturners,
+    /// `()`. The queue is served by this stream, which was admitted on a queue.
+    Join(StreamId),
 }
 
 pub const QUEUE_DATA: u64 = 1 << 30;

@@ -26,6 +26,32 @@ pub struct Request {
     pub deadline: Option<Duration>,
 }
 
+impl Request {
+    /// Moves no data and completes at once, which wakes whoever waits for completions.
+    pub fn nothing(tag: u32) -> Self {
+        Self {
+            tag,
+            direction: Direction::Read,
+            at: Bytes::ZERO,
+            size: Bytes::ZERO,
+            buffer: 0,
+            deadline: None,
+        }
+    }
+
+    /// Makes every write durable that has completed by now, whichever queue or stream it came from.
+    pub fn flush(tag: u32) -> Self {
+        Self {
+            direction: Direction::Write,
+            ..Self::nothing(tag)
+        }
+    }
+
+    pub fn is_flush(&self) -> bool {
+        *self == Self::flush(self.tag)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Completion {
     pub tag: u32,
@@ -96,8 +122,15 @@ impl Queue {
     /// requests no smaller than the grant's. If the queue writes at all, ask for a write stream.
     pub fn reserve(&self, demand: &Demand) -> Result<Grant> {
         let handle = &self.submitter.0.handle;
-        let grant = ask(handle, &Call::Admit(demand.clone()))?;
+        let grant: Grant = ask(handle, &Call::Admit(demand.clone()))?;
+        self.share(&grant)?;
         ask::<Duration>(handle, &Call::Start { with: Vec::new() }).map(|_| grant)
+    }
+
+    /// Shares the reservation of another of this process's queues on the same disk, for as long as
+    /// that one lives. Each period takes the requests that have waited longest in any of them.
+    pub fn share(&self, grant: &Grant) -> Result<()> {
+        ask(&self.submitter.0.handle, &Call::Join(grant.id))
     }
 
     pub fn submitter(&self) -> Submitter {

@@ -13,7 +13,6 @@ use units::{Bandwidth, Bytes, Time};
 
 use crate::dispatcher::Dispatcher;
 use crate::engine::{Engine, MOST_STREAMS};
-use crate::port::PortId;
 use crate::region::Region;
 use crate::stream::{Feed, Stream, pump::Pump};
 use crate::{invalid, lock};
@@ -49,8 +48,8 @@ struct Member {
 pub struct Client {
     pub pid: u32,
     pub region: Region,
-    /// If the handle is a queue, the stream serves that and has no buffer.
-    pub queue: Option<PortId>,
+    /// If the handle is a queue, the stream serves queues and has no buffer.
+    pub is_queue: bool,
 }
 
 impl Admission {
@@ -171,14 +170,14 @@ impl Admission {
         let mut plan = self.plan(&members, wanted)?;
         let admitted = plan.streams.remove(members.len());
         let user = demand.user.filter(|&user| !process::is_trusted(user));
-        let shape = match client.queue {
-            Some(_) => Shape::default(),
-            None => buffer_for(&admitted, demand.buffer, &members)?,
+        let shape = match client.is_queue {
+            true => Shape::default(),
+            false => buffer_for(&admitted, demand.buffer, &members)?,
         };
         self.check_quota(user, &members, &admitted, shape)?;
-        let (feed, buffer) = match client.queue {
-            Some(port) => (Feed::Queue(port), None),
-            None => {
+        let (feed, buffer) = match client.is_queue {
+            true => (Feed::Queues, None),
+            false => {
                 let buffer = Buffer::new(shape)?;
                 let pump = Pump::new(buffer.clone(), client.region, demand.direction);
                 (Feed::Buffer(Box::new(pump)), Some(buffer))

@@ -122,12 +122,20 @@ impl Disk {
         Ok(partitions)
     }
 
-    /// A model has no write cache, so flushing the image behind it takes none of the disk's time.
     pub fn flush(&self) -> Result<(), Errno> {
-        match self.modelled {
-            true => self.device.flush(),
+        match self.flush_beside_model()? {
+            true => Ok(()),
             false => blocking::flush(self),
         }
+    }
+
+    /// A model has no write cache, so flushing the image behind it takes none of the disk's time.
+    /// False if there is no model, and the flush has to be scheduled.
+    pub fn flush_beside_model(&self) -> Result<bool, Errno> {
+        if self.modelled {
+            self.device.flush()?;
+        }
+        Ok(self.modelled)
     }
 
     pub fn status(&self) -> (DiskStatus, Vec<StreamStatus>) {

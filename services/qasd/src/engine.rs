@@ -174,7 +174,7 @@ impl Engine {
         let Stream { flow, feed, .. } = self.streams.get_mut(&id)?;
         Some(match feed {
             Feed::Buffer(pump) => action(flow, &mut **pump),
-            Feed::Queue(port) => action(flow, self.ports.get_mut(port)?),
+            Feed::Queues => action(flow, &mut self.ports),
         })
     }
 
@@ -241,14 +241,23 @@ impl Engine {
     }
 
     pub fn add_stream(&mut self, stream: Stream) {
-        if let Feed::Queue(port) = stream.feed
-            && let Some(port) = self.ports.get_mut(&port)
-        {
-            port.narrow_window();
-        }
         let id = stream.flow.grant.id;
         self.by_slot.insert(stream.slot, id);
         self.streams.insert(id, stream);
+    }
+
+    /// Lets a queue share a reservation that its process `pid` holds.
+    pub fn join(&mut self, port: PortId, id: StreamId, pid: u32) -> Result<()> {
+        match self.stream(id)? {
+            Stream {
+                feed: Feed::Queues,
+                pid: holder,
+                ..
+            } if *holder == pid => self.port(port).ok_or(Errno::STALE)?.join(id),
+            _ => Err(invalid(
+                "a queue can only share what its own process has reserved for a queue",
+            )),
+        }
     }
 
     pub fn stream(&mut self, id: StreamId) -> Result<&mut Stream> {
@@ -288,6 +297,7 @@ impl Engine {
     pub fn remove_stream(&mut self, id: StreamId) -> Option<Stream> {
         let stream = self.streams.remove(&id)?;
         self.by_slot.remove(&stream.slot);
+        self.ports.values_mut().for_each(|port| port.part_from(id));
         Some(stream)
     }
 

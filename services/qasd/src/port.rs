@@ -3,13 +3,13 @@
 //! A request may be larger than a stream can wait for, so it is served in pieces. Only a few
 //! pieces of each queue are with the scheduler at a time, which bounds what a flood can cost.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
 use dsi::Content;
 use dsi::ring::{self, Producer};
 use platform::{Errno, Memory};
-use qasd_api::{Completion, Error, Grant, Request, Result};
+use qasd_api::{Completion, Error, Grant, Request, Result, StreamId};
 use units::{Bytes, Time};
 
 use crate::engine::{Job, Owner};
@@ -17,6 +17,7 @@ use crate::stream::Source;
 
 /// The most best-effort pieces of one queue that the scheduler sees.
 pub const WINDOW: usize = 64;
+/// This leaves most requests for a reservation's periods to take.
 const RESERVED_WINDOW: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -55,6 +56,8 @@ pub struct Pending {
     pub request: Request,
     pub arrived: Time,
     issued: Bytes,
+    /// What a stream has taken and not yet settled.
+    claimed: Bytes,
     finished: Bytes,
     result: Result<()>,
 }
@@ -68,7 +71,9 @@ pub struct Port {
     free: Vec<u32>,
     /// The requests without a deadline that have pieces yet to be issued.
     backlog: VecDeque<u32>,
-    window: usize,
+    /// These overtake the backlog, and are never a stream's.
+    flushes: VecDeque<u32>,
+    reservation: Option<StreamId>,
     in_window: usize,
     with_deadline: usize,
 }
@@ -83,20 +88,38 @@ impl Port {
             slots: (0..shared.depth).map(|_| None).collect(),
             free: (0..shared.depth).collect(),
             backlog: VecDeque::with_capacity(shared.depth as usize),
-            window: WINDOW,
+            flushes: VecDeque::with_capacity(shared.depth as usize),
+            reservation: None,
             in_window: 0,
             with_deadline: 0,
         }
     }
 
-    /// Leaves most requests for a stream's periods to take.
-    pub fn narrow_window(&mut self) {
-        self.window = RESERVED_WINDOW;
+    /// Lets the periods of a stream take its requests.
+    pub fn join(&mut self, stream: StreamId) -> Result<()> {
+        match *self.reservation.get_or_insert(stream) == stream {
+            true => Ok(()),
+            false => Err(crate::invalid("this queue already has a reservation")),
+        }
     }
 
-    /// Whether the scheduler and the disk have nothing of it, but for what a stream has taken.
+    /// Goes on without a stream that has left. What that had taken and given up on fails.
+    pub fn part_from(&mut self, stream: StreamId) {
+        if self.reservation.take_if(|ours| *ours == stream).is_some() {
+            for slot in 0..self.slots.len() as u32 {
+                if let Some(pending) = &self.slots[slot as usize]
+                    && pending.claimed > Bytes::ZERO
+                {
+                    self.settle(slot, pending.claimed, Err(Errno::IO));
+                }
+            }
+        }
+    }
+
+    /// Whether the scheduler and the disk have nothing of it.
     pub fn is_idle(&self) -> bool {
         self.in_window + self.with_deadline == 0
+            && (self.slots.iter().flatten()).all(|pending| pending.claimed == Bytes::ZERO)
     }
 
     /// Whether so many more requests would each have a place for their completion.
@@ -113,12 +136,15 @@ impl Port {
             request,
             arrived,
             issued: Bytes::ZERO,
+            claimed: Bytes::ZERO,
             finished: Bytes::ZERO,
             result: Ok(()),
         });
         match request.deadline {
             Some(_) => self.with_deadline += 1,
-            None => self.backlog.push_back(slot),
+            None if request.size > Bytes::ZERO => self.backlog.push_back(slot),
+            None if request.is_flush() => self.flushes.push_back(slot),
+            None => _ = self.answer(slot, Ok(())),
         }
         Some(slot)
     }
@@ -135,7 +161,13 @@ impl Port {
 
     /// The next best-effort piece, if the window has room for it.
     pub fn issue(&mut self) -> Option<das::Request<Job>> {
-        let piece = (self.in_window < self.window).then(|| self.cut(self.piece_size))??;
+        if self.in_window >= self.reservation.map_or(WINDOW, |_| RESERVED_WINDOW) {
+            return None;
+        }
+        let piece = match self.flushes.pop_front() {
+            Some(slot) => self.piece(slot, &Request::flush(0), Bytes::ZERO, Bytes::ZERO),
+            None => self.cut(self.piece_size)?,
+        };
         self.in_window += 1;
         Some(piece)
     }
@@ -178,6 +210,14 @@ impl Port {
         self.credit(slot as u32, size, result)
     }
 
+    /// Notes the end of a piece that a stream has taken.
+    fn settle(&mut self, slot: u32, size: Bytes, result: platform::Result<()>) {
+        if let Some(pending) = &mut self.slots[slot as usize] {
+            pending.claimed -= size;
+            self.credit(slot, size, result);
+        }
+    }
+
     /// With a request's last piece the client is answered, and this returns the request.
     fn credit(&mut self, slot: u32, size: Bytes, result: platform::Result<()>) -> Option<Pending> {
         let pending = self.slots[slot as usize].as_mut()?;
@@ -205,18 +245,32 @@ impl Port {
     /// Issues no more, for a client that has gone. What the scheduler has will still be served.
     pub fn abandon_backlog(&mut self) {
         self.backlog.clear();
+        self.flushes.clear();
     }
 }
 
-impl Source for Port {
+/// A stream finds its requests in all the ports that have joined it, the oldest first. It knows
+/// each by its port and its slot.
+impl Source for HashMap<PortId, Port> {
     fn claim(&mut self, grant: &Grant) -> Option<das::Request<Job>> {
-        let mut piece = self.cut(grant.request_size)?;
+        let waiting = self.values_mut().filter_map(|port| {
+            let slot = (port.backlog.front()).filter(|_| port.reservation == Some(grant.id))?;
+            Some((port.slots[*slot as usize].as_ref()?.arrived, port))
+        });
+        let (_, port) = waiting.min_by_key(|(arrived, port)| (*arrived, port.id.0))?;
+        let mut piece = port.cut(grant.request_size)?;
+        port.slots[piece.token.number as usize].as_mut()?.claimed += piece.size;
         piece.token.owner = Owner::Stream(grant.id);
+        piece.token.number += port.id.0 * SLOTS;
         Some(piece)
     }
 
-    fn settle(&mut self, slot: u64, size: Bytes, content: Content) {
+    fn settle(&mut self, number: u64, size: Bytes, content: Content) {
         let result = (content == Content::Data).then_some(()).ok_or(Errno::IO);
-        self.credit(slot as u32, size, result);
+        if let Some(port) = self.get_mut(&PortId(number / SLOTS)) {
+            port.settle((number % SLOTS) as u32, size, result);
+        }
     }
 }
+
+const SLOTS: u64 = Shared::MOST_DEPTH as u64;

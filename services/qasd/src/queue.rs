@@ -34,8 +34,14 @@ impl Queue {
     }
 
     /// Checks a client's requests, whose positions count from the start of `region`.
-    pub fn submit(&self, region: Region, requests: &mut [Request]) -> Result<()> {
+    pub fn submit(&self, disk: &Disk, region: Region, requests: &mut [Request]) -> Result<()> {
         for request in &mut *requests {
+            if request.is_flush() && disk.flush_beside_model()? {
+                *request = Request::nothing(request.tag);
+            }
+            if request.is_flush() || *request == Request::nothing(request.tag) {
+                continue;
+            }
             request.at = region.locate(request.at, request.size)?;
             let end = request.buffer.checked_add(request.size.as_usize());
             let aligned = request.buffer.is_multiple_of(region.sector.as_usize());

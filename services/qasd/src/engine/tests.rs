@@ -88,7 +88,7 @@ impl Rig {
     fn pump(&mut self) -> &mut Pump {
         match &mut self.engine.stream(ID).unwrap().feed {
             Feed::Buffer(pump) => pump,
-            Feed::Queue(_) => panic!("the stream serves a queue"),
+            Feed::Queues => panic!("the stream serves a queue"),
         }
     }
 
@@ -480,7 +480,8 @@ fn a_reserved_queue_gets_its_requests_in_each_period_and_loses_none_that_it_miss
         let mut rig = Rig::new();
         rig.slowness = slowness;
         let (shared, mut done) = rig.queue(100);
-        rig.start(Feed::Queue(PORT), Direction::Read, 1.0, OnMiss::Gap);
+        rig.start(Feed::Queues, Direction::Read, 1.0, OnMiss::Gap);
+        rig.engine.join(PORT, ID, 0).unwrap();
         let whole = request(0, Direction::Read, Bytes::mib(8), None);
         rig.engine.submit(rig.now, PORT, &[whole; 100]).unwrap();
         rig.run_for(PERIOD * 10 - PERIOD / 2);
@@ -497,4 +498,34 @@ fn a_reserved_queue_gets_its_requests_in_each_period_and_loses_none_that_it_miss
         shared.data.whole().copy_to(&mut read);
         assert!(read == rig.disk[..8 << 20]);
     }
+}
+
+#[test]
+fn queues_share_one_reservation_and_outlive_it() {
+    let mut rig = Rig::new();
+    let (_, mut first) = rig.queue(100);
+    let (other, shared) = (PortId(77), Shared::new(100, PACKET).unwrap());
+    let mut second = Consumer::new(shared.completions.clone(), 100);
+    let port = Port::new(other, &shared, PACKET);
+    rig.engine.add_port(other, port).unwrap();
+    rig.slowness = PERIOD / 7;
+    rig.start(Feed::Queues, Direction::Read, 1.0, OnMiss::Late);
+    assert!(rig.engine.join(other, ID, 1234).is_err());
+    for (port, count) in [(PORT, 8), (other, 100)] {
+        rig.engine.join(port, ID, 0).unwrap();
+        let requests = vec![request(0, Direction::Read, PACKET, None); count];
+        rig.engine.submit(rig.now, port, &requests).unwrap();
+    }
+    rig.run_for(PERIOD * 3 / 2);
+    assert_eq!(rig.account().due, 10, "the first queue alone has too few");
+
+    rig.engine.retire_stream(ID);
+    rig.run_for(PERIOD);
+    rig.engine.remove_stream(ID).unwrap();
+    rig.run_for(PERIOD * 30);
+    assert_eq!(
+        [&mut first, &mut second].map(|ring| completions(ring).len()),
+        [8, 100]
+    );
+    assert!(rig.engine.port(other).unwrap().is_idle());
 }

@@ -53,6 +53,7 @@ pub fn answer(opened: &Opened, call: Call) -> platform::Result<Vec<u8>> {
             disk.admission.expect_returners();
             reply(Ok(()))
         }
+        Call::Join(stream) => reply(opened.join(stream)),
         Call::Leave => {
             opened.leave();
             reply(Ok(()))
@@ -76,9 +77,15 @@ impl Opened {
             .iter()
             .try_for_each(|request| self.may(request.direction))?;
         match &lock(&self.role).queue {
-            Some(queue) => queue.submit(self.region, requests),
+            Some(queue) => queue.submit(&self.disk, self.region, requests),
             _ => Err(invalid("this handle is not a queue")),
         }
+    }
+
+    fn join(&self, stream: StreamId) -> Result<()> {
+        let port = lock(&self.role).queue.as_ref().map(|queue| queue.id);
+        let port = port.ok_or_else(|| invalid("this handle is not a queue"))?;
+        (self.disk.dispatcher).with(|engine, _| engine.join(port, stream, self.pid))
     }
 
     fn admit(&self, demand: &Demand) -> Result<Grant> {
@@ -87,11 +94,10 @@ impl Opened {
         if role.stream.is_some() {
             return Err(invalid("this handle already has a stream"));
         }
-        let queue = role.queue.as_ref().map(|queue| queue.id);
         let client = Client {
             pid: self.pid,
             region: self.region,
-            queue,
+            is_queue: role.queue.is_some(),
         };
         let id = StreamId(unique_number());
         let (grant, buffer) = self.disk.admission.admit(id, demand, client)?;

@@ -9,7 +9,6 @@ use qasd_api::{Demand, Grant, OnMiss};
 use units::Bytes;
 
 use crate::engine::Job;
-use crate::port::PortId;
 pub use flow::{Fate, Flow, LATE_WINDOW};
 use pump::Pump;
 
@@ -24,7 +23,8 @@ pub trait Source {
 
 pub enum Feed {
     Buffer(Box<Pump>),
-    Queue(PortId),
+    /// Those that have joined the stream.
+    Queues,
 }
 
 pub struct Stream {
