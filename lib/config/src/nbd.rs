@@ -99,8 +99,8 @@ impl Export {
         ])?;
         let device = device(section.required("device", "\"disk:/0\"")?, disks)?;
         let name = section.optional("name", |value| match value.text()? {
-            name if name.len() <= 255 && !name.contains(char::is_control) => Ok(name),
-            _ => Err(value.error("use at most 255 bytes, and no control characters")),
+            name if name.len() <= 250 && !name.contains(char::is_control) => Ok(name),
+            _ => Err(value.error("use at most 250 bytes, and no control characters")),
         })?;
         let address = match (section.get("socket"), section.get("listen")) {
             (Some(socket), None) => Address::Socket(socket.path()?),

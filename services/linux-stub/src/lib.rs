@@ -5,12 +5,22 @@
 //! It is a client of qasd and dropsfs like any other. It must never touch a disk itself, and never
 //! let one of its own clients hold up another.
 
+mod nbd;
 mod status;
+
+use std::sync::Arc;
 
 use platform::process::{self, About};
 use platform::{Errno, Namespace};
 
+pub use nbd::ExportStatus;
 pub use status::{Status, status};
+
+/// The parsers, for the fuzz targets.
+#[cfg(fuzzing)]
+pub mod parsers {
+    pub use crate::nbd::{handshake, wire};
+}
 
 /// The name of the service, and of the scheme that holds its [`Status`].
 pub const NAME: &str = "linux-stub";
@@ -22,6 +32,17 @@ pub enum Error {
     AlreadyRunning,
     #[error("cannot offer {NAME}:/: {0}")]
     Scheme(Errno),
+    #[error("cannot export {device} as {name:?}: {cause}")]
+    Export {
+        name: String,
+        device: String,
+        cause: String,
+    },
+    #[error("cannot listen on {address}: {cause}")]
+    Listen {
+        address: String,
+        cause: std::io::Error,
+    },
 }
 
 /// Whether the system has anything for this service to do.
@@ -30,11 +51,17 @@ pub fn is_wanted(system: &config::System) -> bool {
 }
 
 /// Serves the system's exports and its mount until the process is asked to stop.
-pub fn run(namespace: &Namespace, _system: &config::System) -> Result<(), Error> {
+pub fn run(namespace: &Namespace, system: &config::System) -> Result<(), Error> {
+    let exports = Arc::new(nbd::Server::start(namespace, &system.nbd)?);
+    let shown = Arc::clone(&exports);
     let _server = status::serve(namespace, move || Status {
         service: About::this_process(NAME),
+        exports: shown.status(),
     })?;
+    let checked = Arc::clone(&exports);
+    process::prove_health_by(move || drop(checked.status()));
     process::announce_ready();
     process::wait_for_stop();
+    exports.stop();
     Ok(())
 }

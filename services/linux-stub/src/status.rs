@@ -6,12 +6,13 @@ use platform::process::{self, About};
 use platform::{Caller, Errno, Namespace, OpenFlags, Result, Scheme, Server, Stat};
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, NAME};
+use crate::{Error, ExportStatus, NAME};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Status {
     pub service: About,
+    pub exports: Vec<ExportStatus>,
 }
 
 /// The state of the running service, if there is one.

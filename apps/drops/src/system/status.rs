@@ -1,5 +1,6 @@
 //! `drops status`: services, disks and streams, once.
 
+use linux_stub::ExportStatus;
 use platform::{Namespace, process::About};
 use qasd_api::{Account, DiskStatus, Grant, Served, StreamStatus};
 use serde_json::{Value, json};
@@ -25,12 +26,14 @@ pub fn show(namespace: &Namespace, json: bool) -> Outcome {
     .flatten()
     .collect();
     let streams = &status.streams;
+    let exports = stub.as_ref().map_or(&[][..], |stub| &stub.exports);
     if json {
         return print_json(&json!({
             "services": services,
             "disks": status.disks.iter().map(|disk| disk_json(disk, streams)).collect::<Value>(),
             "volume": volume.as_ref().map(volume_json),
             "streams": streams.iter().map(admitted_json).collect::<Value>(),
+            "exports": exports,
         }));
     }
 
@@ -49,6 +52,9 @@ pub fn show(namespace: &Namespace, json: bool) -> Outcome {
         print_disk(disk, streams);
     }
     volume.iter().for_each(print_volume);
+    if !exports.is_empty() {
+        println!("{}", export_table(exports));
+    }
     match streams.is_empty() {
         true => println!("No stream is admitted."),
         false => print!("{}", stream_table(streams)),
@@ -147,6 +153,36 @@ fn print_disk(disk: &DiskStatus, streams: &[StreamStatus]) {
         line("warning", warning.clone());
     }
     println!();
+}
+
+fn export_table(exports: &[ExportStatus]) -> Table {
+    let mut table = Table::new(&[
+        "export",
+        "device",
+        "address",
+        "access",
+        "connections",
+        "reserved",
+    ]);
+    for export in exports {
+        let reserved = export.bandwidth.map(|bandwidth| bandwidth.to_string());
+        table.row(&[
+            &export.name,
+            &export.device,
+            &export.address,
+            &if export.read_only {
+                "read"
+            } else {
+                "read, write"
+            },
+            &export.connections,
+            &reserved
+                .as_deref()
+                .or(export.refusal.as_deref())
+                .unwrap_or("nothing"),
+        ]);
+    }
+    table
 }
 
 fn stream_table(streams: &[StreamStatus]) -> Table {

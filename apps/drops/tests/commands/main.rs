@@ -4,6 +4,7 @@ mod analyse;
 mod demo;
 mod manual;
 mod measure;
+mod nbd;
 mod qasd;
 pub mod rig;
 mod supervisor;

@@ -1,0 +1,52 @@
+//! The transmission phase: one client, one queue, and a thread for each direction.
+
+use std::{io, thread};
+
+use qasd_api::Queue;
+use units::Bytes;
+
+use super::export::Export;
+use super::flight::Flight;
+use super::intake::Intake;
+use super::replies::Replies;
+use super::rooms::Rooms;
+use super::socket::Socket;
+
+/// Longer requests are done in pieces, so that they need no more memory than a connection has.
+pub const LARGEST_PIECE: Bytes = Bytes::mib(2);
+
+/// What the two threads share.
+pub struct Connection<'a> {
+    pub export: &'a Export,
+    pub socket: &'a Socket,
+    pub rooms: &'a Rooms,
+    pub flight: Flight<'a>,
+}
+
+pub fn serve(export: &Export, socket: &Socket, queue: Queue) -> io::Result<()> {
+    let rooms = Rooms::new(export.depth, queue.memory().size());
+    let connection = Connection {
+        export,
+        socket,
+        rooms: &rooms,
+        flight: Flight::new(queue.submitter(), export.depth),
+    };
+    socket.limit_sends();
+    thread::scope(|scope| {
+        let replies = thread::Builder::new().name("nbd replies".into());
+        let replies = replies.spawn_scoped(scope, || Replies::run(&connection, queue))?;
+        let asking = Intake::run(&connection);
+        rooms.wait_until_all_are_free();
+        connection.end();
+        let answering = replies.join().unwrap_or(Ok(()));
+        answering.and(asking)
+    })
+}
+
+impl Connection<'_> {
+    /// Makes both threads finish.
+    pub fn end(&self) {
+        self.flight.close();
+        self.socket.hang_up();
+    }
+}

@@ -1,0 +1,212 @@
+//! A connection's first thread, which turns the client's requests into pieces for qasd.
+//!
+//! Pieces gather in a batch for as long as there is more to do at once. The batch must be submitted
+//! before any wait: the client, the memory and other connections may all be waiting for it.
+
+use std::io::{self, ErrorKind, Read};
+use std::ops::Range;
+
+use qasd_api::Request;
+use units::{Bytes, Direction};
+
+use super::connection::{Connection, LARGEST_PIECE};
+use super::flight::Piece;
+use super::wire::{self, Command, Fault, REQUEST_SIZE};
+
+/// One read takes in so much, which is many small requests.
+const INBOX: usize = 128 << 10;
+/// After a payload of this size the next is likely to be large too, and is kept out of the inbox.
+const LARGE: usize = 32 << 10;
+
+pub struct Intake<'c, 'a> {
+    connection: &'c Connection<'a>,
+    inbox: Box<[u8]>,
+    unread: Range<usize>,
+    /// How much the next read may take in.
+    appetite: usize,
+    batch: Vec<Piece<'a>>,
+    serial: u64,
+}
+
+impl<'c, 'a> Intake<'c, 'a> {
+    /// Returns when the client has no more to ask.
+    pub fn run(connection: &'c Connection<'a>) -> io::Result<()> {
+        let mut intake = Self {
+            connection,
+            inbox: vec![0; INBOX].into(),
+            unread: 0..0,
+            appetite: INBOX,
+            batch: Vec::new(),
+            serial: 0,
+        };
+        let outcome = intake.take_requests();
+        intake.submit().and(outcome)
+    }
+
+    fn take_requests(&mut self) -> io::Result<()> {
+        loop {
+            let mut header = [0; REQUEST_SIZE];
+            self.read_exact(&mut header)?;
+            let asked = wire::Request::parse(&header).map_err(io::Error::other)?;
+            let offer = &self.connection.export.offer;
+            self.serial += 1;
+            self.appetite = INBOX;
+            match (asked.command, asked.check(offer)) {
+                (Command::Disconnect, _) => return Ok(()),
+                (_, Err(fault)) => {
+                    io::copy(&mut self.take(asked.payload().into()), &mut io::sink())?;
+                    self.without_data(asked, Request::nothing, Some(fault))?;
+                }
+                (Command::Flush, _) if !offer.read_only => {
+                    self.without_data(asked, Request::flush, None)?
+                }
+                (Command::Flush, _) => self.without_data(asked, Request::nothing, None)?,
+                _ if asked.length == 0 => self.without_data(asked, Request::nothing, None)?,
+                _ => self.transfer(asked)?,
+            }
+        }
+    }
+
+    /// Even a refusal goes through the queue, so that one thread sends all the replies.
+    fn without_data(
+        &mut self,
+        asked: wire::Request,
+        step: fn(u32) -> Request,
+        fault: Option<Fault>,
+    ) -> io::Result<()> {
+        let mut piece = self.piece(asked, 0..asked.length, 0)?;
+        (piece.step, piece.fault) = (step(piece.room.tag), fault);
+        self.batch.push(piece);
+        Ok(())
+    }
+
+    fn transfer(&mut self, asked: wire::Request) -> io::Result<()> {
+        let sector = self.connection.export.offer.sector;
+        let end = asked.offset + Bytes(asked.length.into());
+        let writes = asked.command != Command::Read;
+        let mut at = asked.offset;
+        while at < end {
+            let first = at.round_down(sector);
+            let is_patch = writes && (first < at || end < first + sector);
+            let to = match (is_patch, writes) {
+                (true, _) => end.min(first + sector),
+                (false, true) => end.round_down(sector).min(first + LARGEST_PIECE),
+                (false, false) => end.min(first + LARGEST_PIECE),
+            };
+            let size = to.round_up(sector) - first;
+            let [from, up_to] = [at, to].map(|place| (place - asked.offset).0 as u32);
+
+            let mut piece = self.piece(asked, from..up_to, size.as_usize())?;
+            let start = piece.room.bytes.start + (at - first).as_usize();
+            piece.data = start..start + piece.part.len();
+            (piece.step.at, piece.step.size) = (first, size);
+            piece.step.buffer = piece.room.bytes.start;
+            if writes {
+                self.prepare_write(&mut piece, is_patch)?;
+            }
+            self.batch.push(piece);
+            at = to;
+        }
+        Ok(())
+    }
+
+    /// The claim comes after the payload, so that a client that stalls in the middle holds none.
+    fn prepare_write(&mut self, piece: &mut Piece<'a>, is_patch: bool) -> io::Result<()> {
+        let has_payload = piece.asked.command == Command::Write;
+        if is_patch {
+            let patch = piece.patch.insert(vec![0; piece.data.len()]);
+            if has_payload {
+                self.read_exact(patch)?;
+            }
+        } else {
+            piece.step.direction = Direction::Write;
+            match has_payload {
+                true => self.receive(piece)?,
+                false => piece.span().zero(),
+            }
+        }
+        let Request { at, size, .. } = piece.step;
+        let claim = self.connection.export.claims.claim(at..at + size, is_patch);
+        if !claim.is_granted() {
+            self.submit()?;
+            claim.wait();
+        }
+        piece.claim = Some(claim);
+        Ok(())
+    }
+
+    fn receive(&mut self, piece: &Piece<'a>) -> io::Result<()> {
+        let span = piece.span();
+        let early = self.consume(span.size());
+        span.copy_from(early);
+        if let Some(rest) = span
+            .part(early.len()..span.size())
+            .filter(|rest| rest.size() > 0)
+        {
+            self.submit()?;
+            self.connection.socket.receive(rest)?;
+        }
+        if span.size() >= LARGE {
+            self.appetite = REQUEST_SIZE;
+        }
+        Ok(())
+    }
+
+    /// A piece that does nothing yet, with `size` bytes of memory.
+    fn piece(
+        &mut self,
+        asked: wire::Request,
+        part: Range<u32>,
+        size: usize,
+    ) -> io::Result<Piece<'a>> {
+        let Connection { rooms, flight, .. } = self.connection;
+        let room = match rooms.try_take(size) {
+            Some(room) => room,
+            None => {
+                self.submit()?;
+                rooms.take(size)
+            }
+        };
+        Ok(Piece {
+            asked,
+            serial: self.serial,
+            part,
+            data: 0..0,
+            step: Request::nothing(room.tag),
+            patch: None,
+            fault: None,
+            claim: None,
+            room,
+            queue: flight.queue()?,
+        })
+    }
+
+    fn submit(&mut self) -> io::Result<()> {
+        self.connection.flight.submit(&mut self.batch)
+    }
+
+    /// Up to `most` of the bytes that have already arrived.
+    fn consume(&mut self, most: usize) -> &[u8] {
+        let start = self.unread.start;
+        self.unread.start += most.min(self.unread.len());
+        &self.inbox[start..self.unread.start]
+    }
+}
+
+impl Read for Intake<'_, '_> {
+    fn read(&mut self, target: &mut [u8]) -> io::Result<usize> {
+        if self.unread.is_empty() {
+            self.submit()?;
+            match self
+                .connection
+                .socket
+                .plain()
+                .read(&mut self.inbox[..self.appetite])?
+            {
+                0 => return Err(ErrorKind::UnexpectedEof.into()),
+                count => self.unread = 0..count,
+            }
+        }
+        self.consume(target.len()).read(target)
+    }
+}
