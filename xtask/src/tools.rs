@@ -12,6 +12,10 @@ const JUDGES: &[(&str, &str)] = &[
     ("debugfs", "e2fsprogs"),
     ("ffmpeg", "ffmpeg"),
     ("sfdisk", "fdisk"),
+    ("fio", "fio"),
+    ("nbdcopy", "libnbd-bin"),
+    ("nbdinfo", "libnbd-bin"),
+    ("qemu-io", "qemu-utils"),
     ("qemu-system-x86_64", "qemu-system-x86"),
 ];
 
@@ -29,6 +33,11 @@ pub fn is_installed(program: &str) -> bool {
 }
 
 pub fn install_judges() -> Result {
+    // Installing Debian 12's QEMU removes a backported qemu-utils, so look a second time.
+    install_missing_judges().and_then(|()| install_missing_judges())
+}
+
+fn install_missing_judges() -> Result {
     let missing = JUDGES.iter().filter(|(program, _)| !is_installed(program));
     let mut packages: Vec<_> = missing.map(|(_, package)| *package).collect();
     packages.dedup();

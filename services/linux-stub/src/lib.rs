@@ -16,12 +16,6 @@ use platform::{Errno, Namespace};
 pub use nbd::ExportStatus;
 pub use status::{Status, status};
 
-/// The parsers, for the fuzz targets.
-#[cfg(fuzzing)]
-pub mod parsers {
-    pub use crate::nbd::{handshake, wire};
-}
-
 /// The name of the service, and of the scheme that holds its [`Status`].
 pub const NAME: &str = "linux-stub";
 

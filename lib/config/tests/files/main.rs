@@ -1,3 +1,4 @@
+mod exports;
 mod figures;
 mod profiles;
 mod systems;

@@ -9,13 +9,13 @@ mod clients;
 mod connection;
 mod export;
 mod flight;
-pub mod handshake;
+mod handshake;
 mod intake;
 mod monitor;
 mod replies;
 mod rooms;
 mod socket;
-pub mod wire;
+mod wire;
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;

@@ -114,7 +114,7 @@ impl<'c, 'a> Replies<'c, 'a> {
         };
         while let Some(Completion { tag, result }) = next {
             if let Some(mut piece) = self.connection.flight.land(tag) {
-                piece.fault = piece.fault.or(result.err().map(Fault::from));
+                piece.fault = piece.fault.or(result.err().map(fault));
                 self.advance(piece);
             }
             next = self.queue.poll()?;
@@ -217,5 +217,12 @@ impl<'c, 'a> Replies<'c, 'a> {
             self.outbox.pop_front();
         }
         Ok(count)
+    }
+}
+
+fn fault(error: qasd_api::Error) -> Fault {
+    match error.errno() {
+        Errno::NO_SPACE | Errno(libc::EDQUOT | libc::EFBIG) => Fault::NoSpace,
+        _ => Fault::Io,
     }
 }

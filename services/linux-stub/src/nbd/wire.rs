@@ -1,6 +1,5 @@
 //! Requests and replies of the transmission phase. All numbers are big-endian.
 
-use platform::Errno;
 use units::Bytes;
 
 const REQUEST_MAGIC: u32 = 0x2560_9513;
@@ -49,15 +48,6 @@ pub enum Fault {
     Io = 5,
     Invalid = 22,
     NoSpace = 28,
-}
-
-impl From<qasd_api::Error> for Fault {
-    fn from(error: qasd_api::Error) -> Self {
-        match error.errno() {
-            Errno::NO_SPACE | Errno(libc::EDQUOT | libc::EFBIG) => Self::NoSpace,
-            _ => Self::Io,
-        }
-    }
 }
 
 impl Request {
