@@ -2,6 +2,7 @@
 
 mod analyse;
 mod demo;
+mod lsi;
 mod manual;
 mod measure;
 mod nbd;

@@ -114,7 +114,7 @@ impl<B: Bus> Chip<B> {
             (SCNTL3, model.clock as u8),
             (SCID, ANSWER_RESELECTION | Target::ADAPTER.0),
             (RESPID0, 1 << Target::ADAPTER.0),
-            (STIME0, SELECTION_205_MS),
+            (STIME0, SELECTION_256_MS),
             (DMODE, BURSTS_OF_8),
             (DCNTL, NOT_53C700),
             (DIEN, (!DmaStatus::FIFO_EMPTY).bits()),

@@ -57,7 +57,7 @@ pub const DCNTL: Register = Register(0x3b);
 pub const NOT_53C700: u8 = 0x01;
 
 pub const STIME0: Register = Register(0x48);
-pub const SELECTION_205_MS: u8 = 0x0c;
+pub const SELECTION_256_MS: u8 = 0x0c;
 
 /// A bit for each ID to which the chip answers.
 pub const RESPID0: Register = Register(0x4a);

@@ -1,9 +1,9 @@
 //! A Linux disk behind QEMU's LSI adapter, reached through our own driver.
 
 use config::system;
-use platform::{RawDisk, Result, Span};
-use sym53c8xx::Drive;
+use platform::{Errno, RawDisk, Result, Span};
 use sym53c8xx::qemu::{Attachment, Machine};
+use sym53c8xx::{Drive, Error, Fault};
 use units::{Bytes, Direction};
 
 use super::{Device, raw};
@@ -32,6 +32,17 @@ pub fn open(disk: &system::Disk, write_cache: bool) -> Result<Lsi, String> {
     Ok(Lsi { drive, claim })
 }
 
+impl Lsi {
+    /// Without QEMU every request would fail from here on, whereas clients outlast a restart.
+    fn failure(&self, error: Error) -> Errno {
+        if error == Fault::Gone.into() {
+            log::error!("QEMU has ended");
+            std::process::exit(1);
+        }
+        self.drive.errno(error)
+    }
+}
+
 impl Device for Lsi {
     /// QEMU rounds an image up to whole sectors, and would let a write make it longer.
     fn size(&self) -> Bytes {
@@ -43,11 +54,11 @@ impl Device for Lsi {
     }
 
     fn transfer(&self, direction: Direction, at: Bytes, data: Span<'_>) -> Result<()> {
-        (self.drive.transfer(direction, at, data)).map_err(|error| self.drive.errno(error))
+        (self.drive.transfer(direction, at, data)).map_err(|error| self.failure(error))
     }
 
     fn flush(&self) -> Result<()> {
-        self.drive.flush().map_err(|error| self.drive.errno(error))
+        self.drive.flush().map_err(|error| self.failure(error))
     }
 
     fn write_cache(&self) -> Option<bool> {

@@ -120,7 +120,7 @@ impl<T: Transport> Disk<T> {
         }
         let command = commands::transfer(direction, first, count);
         let outcome = self.link.run(command, Data::Direct(direction, data));
-        self.settle();
+        self.settle()?;
         match outcome? {
             moved if u64::from(moved) == asked => Ok(()),
             moved => Err(Error::Short { asked, moved }),
@@ -130,7 +130,7 @@ impl<T: Transport> Disk<T> {
     /// Makes every finished write durable.
     pub fn flush(&mut self) -> Result<(), Error> {
         let outcome = self.link.run(commands::synchronize_cache(), Data::None);
-        self.settle();
+        self.settle()?;
         match self.write_cache {
             Some(true) => outcome.map(drop),
             // A disk without a cache need not know the command.
@@ -138,11 +138,16 @@ impl<T: Transport> Disk<T> {
         }
     }
 
-    /// A failure here is not the failure of the caller's command. It shows in `write_cache`.
-    fn settle(&mut self) {
-        if let (true, Some(on)) = (self.link.unsettled, self.chosen_cache) {
-            self.write_cache = None;
-            _ = self.set_write_cache(on);
+    /// Sets the write cache again if the disk may have forgotten. A failure shows in `write_cache`,
+    /// and is the caller's concern only if it brings news of lost data.
+    fn settle(&mut self) -> Result<(), Error> {
+        let Some(on) = self.chosen_cache.filter(|_| self.link.unsettled) else {
+            return Ok(());
+        };
+        self.write_cache = None;
+        match self.set_write_cache(on) {
+            Err(Error::Check(sense)) if sense.deferred => Err(Error::Check(sense)),
+            _ => Ok(()),
         }
     }
 }

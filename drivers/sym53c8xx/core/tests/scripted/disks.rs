@@ -186,6 +186,15 @@ fn the_write_cache_is_turned_off_again_after_a_reset() {
 }
 
 #[test]
+fn a_lost_write_is_reported_whichever_command_hears_of_it() {
+    let lost = [status(2), reply(&[0x71, 0, 3])].concat();
+    let (mut disk, _) = disk(&[caching(0x04), check(6, 0x29, 0), status(0), lost]);
+    disk.set_write_cache(true).unwrap();
+    assert!(matches!(disk.flush(), Err(Error::Check(sense)) if sense.deferred));
+    assert_eq!(disk.write_cache(), None);
+}
+
+#[test]
 fn a_disk_that_knows_nothing_of_caches_works() {
     let unknown = || check(5, 0x20, 0);
     let (disk, _) = probe(&[
