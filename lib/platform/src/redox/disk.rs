@@ -49,12 +49,12 @@ fn find(pattern: &str) -> io::Result<String> {
         name.strip_prefix(head)
             .is_some_and(|rest| rest.ends_with(tail))
     };
-    let (kind, how_many) = match drivers.iter().filter(fits).collect::<Vec<_>>()[..] {
+    let how_many = match drivers.iter().filter(fits).collect::<Vec<_>>()[..] {
         [only] => return Ok(only.clone()),
-        [] => (ErrorKind::NotFound, "no"),
-        _ => (ErrorKind::InvalidInput, "more than one"),
+        [] => "no",
+        _ => "more than one",
     };
     let drivers = drivers.join(", ");
     let text = format!("{how_many} disk driver is named {pattern}; there are {drivers}");
-    Err(io::Error::new(kind, text))
+    Err(io::Error::new(ErrorKind::InvalidInput, text))
 }
