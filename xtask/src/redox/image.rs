@@ -69,7 +69,7 @@ impl Inputs {
     }
 
     fn base(&self) -> Result<PathBuf> {
-        const HOW: &str = "unpack a harddrive.img.zst from Redox's downloads (redox-os.org), or take \
+        const HOW: &str = "unpack a recent harddrive.img.zst from Redox's daily builds, or take \
             build/x86_64/*/harddrive.img from its build system, and name it with --image or \
             DROPS_REDOX_IMAGE";
         let path = self.image.as_ref();
