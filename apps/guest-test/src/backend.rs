@@ -39,13 +39,6 @@ impl Scheme for Lender {
         Ok(())
     }
 
-    /// Ends the service while this call is in progress.
-    fn set_size(&self, (): &(), _: u64) -> Result<()> {
-        process::request_stop();
-        thread::sleep(Duration::from_millis(300));
-        Ok(())
-    }
-
     fn call(&self, (): &(), request: &[u8]) -> Result<Vec<u8>> {
         let paths: Vec<String> = message::decode(request)?;
         let reachable = paths.iter().filter(|path| fs::File::open(path).is_ok());
@@ -83,6 +76,7 @@ fn wait_until(word: &AtomicU32, wanted: impl Fn(u32) -> bool) {
 
 /// Owns a page, and makes its first word even whenever it is odd.
 pub fn be_owner() {
+    process::begin_service("owner");
     let memory = Arc::new(Memory::new(PAGE).unwrap());
     let _server = lend("owner", &memory).unwrap();
     process::raise_priority();
@@ -99,8 +93,10 @@ pub fn be_owner() {
 
 /// Passes the owner's page on.
 pub fn be_middle() {
+    process::begin_service("middle");
     let memory = Arc::new(open("owner").unwrap().map(0, PAGE).unwrap());
     let _server = lend("middle", &memory).unwrap();
+    process::drop_rights(&["owner"]).unwrap();
     process::announce_ready();
     process::wait_for_stop();
 }
@@ -184,10 +180,28 @@ pub fn a_dead_service_is_told_and_replaced() {
     assert!(open("owner").is_ok());
 }
 
-pub fn a_service_that_stops_leaves_no_client_waiting() {
-    let _owner = Role::start("backend::be_owner");
+pub fn a_killed_service_leaves_no_client_waiting() {
+    let owner = Role::start("backend::be_owner");
+    thread::scope(|scope| {
+        for _ in 1..MEETING {
+            let handle = open("owner").unwrap();
+            scope.spawn(move || assert_eq!(handle.sync(), Err(Errno::STALE)));
+        }
+        thread::sleep(Duration::from_millis(500));
+        drop(owner);
+    });
+}
+
+pub fn a_confined_service_finds_a_restarted_one() {
+    let owner = Role::start("backend::be_owner");
     let _middle = Role::start("backend::be_middle");
-    let handle = open("middle").unwrap();
-    assert_eq!(handle.set_size(0), Ok(()));
-    assert_eq!(handle.stat(), Err(Errno::STALE));
+    let all = fs::read_dir("/scheme").unwrap().flatten();
+    let paths: Vec<_> = all.map(|entry| entry.path()).collect();
+    let owners = paths.iter().filter_map(|path| path.to_str());
+    let owners: Vec<_> = owners.filter(|path| path.contains("/owner-")).collect();
+    let reachable = || open("middle").unwrap().ask::<Vec<String>>(&owners).unwrap();
+    drop(owner);
+    assert!(reachable().is_empty());
+    let _owner = Role::start("backend::be_owner");
+    assert_eq!(reachable().len(), 1);
 }

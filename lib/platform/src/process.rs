@@ -72,7 +72,7 @@ pub fn begin_service(name: &'static str) {
         std::process::abort();
     }));
     log_as(name);
-    os::name_process(name);
+    os::begin_service(name);
     lock_memory();
     catch_stop_signals();
     if generation().is_some() {

@@ -99,8 +99,8 @@ fn may_exceed_lock_limit() -> bool {
     allowed
 }
 
-/// The name that `ps` and `top` show.
-pub fn name_process(name: &str) {
+/// Sets the name that `ps` and `top` show.
+pub fn begin_service(name: &str) {
     _ = CString::new(name).map(|name| rustix::thread::set_name(&name));
 }
 

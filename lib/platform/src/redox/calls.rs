@@ -8,8 +8,8 @@ use syscall::dirent::{DirEntry, DirentBuf};
 use syscall::schemev2::NewFdFlags;
 use syscall::{AT_REMOVEDIR, MapFlags, MunmapFlags, Result, StatVfs, TimeSpec};
 
-use super::server::{ROOT, Service, lock};
-use super::translate;
+use super::server::{ROOT, Service};
+use super::{lock, translate};
 use crate::quota::Ticket;
 use crate::{Caller, Errno, Mapping, PAGE, Scheme, message};
 

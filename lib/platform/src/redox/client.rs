@@ -9,22 +9,22 @@ use libredox::{call, flag};
 use syscall::CallFlags;
 use syscall::dirent::DirentIter;
 
-use super::names::Name;
+use super::names::{Name, means_gone};
 use super::{Pages, translate};
 use crate::{Entry, Errno, OpenFlags, PAGE, Result, Space, Stat, Timestamp};
 
 pub struct Connection {
     file: File,
-    scheme: String,
     name: Name,
 }
 
 pub fn remove(folder: Option<&Path>, scheme: &str, path: &str, directory: bool) -> Result<()> {
     let path = Name::new(folder, scheme).path(path);
-    match directory {
-        true => Ok(fs::remove_dir(path)?),
-        false => Ok(fs::remove_file(path)?),
-    }
+    let removed = match directory {
+        true => fs::remove_dir(path),
+        false => fs::remove_file(path),
+    };
+    unless_gone(removed, Errno::NOT_RUNNING)
 }
 
 impl Connection {
@@ -37,15 +37,14 @@ impl Connection {
     ) -> Result<Self> {
         let name = Name::new(folder, scheme);
         let flags = translate::flags_to_kernel(flags) as i32 | flag::O_CLOEXEC;
-        let fd = call::open(name.path(path), flags, mode)?;
+        let fd = unless_gone(call::open(name.path(path), flags, mode), Errno::NOT_RUNNING)?;
         // SAFETY: the descriptor is new, and nothing else owns it.
         let file = unsafe { File::from_raw_fd(fd as i32) };
-        let scheme = scheme.to_owned();
-        Ok(Self { file, scheme, name })
+        Ok(Self { file, name })
     }
 
     pub fn scheme(&self) -> &str {
-        &self.scheme
+        self.name.plain()
     }
 
     fn fd(&self) -> usize {
@@ -135,8 +134,12 @@ impl Connection {
 
 /// The kernel says the same of a scheme that has ended as of one that never was.
 fn answer<T>(result: Result<T, impl Into<Errno>>) -> Result<T> {
+    unless_gone(result, Errno::STALE)
+}
+
+fn unless_gone<T>(result: Result<T, impl Into<Errno>>, gone: Errno) -> Result<T> {
     result.map_err(|error| match error.into() {
-        Errno::NOT_RUNNING => Errno::STALE,
+        errno if means_gone(errno) => gone,
         errno => errno,
     })
 }

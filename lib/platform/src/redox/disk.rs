@@ -1,10 +1,11 @@
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use units::Bytes;
 
+use super::names;
 use crate::disk::Traits;
 use crate::{Access, Caching, split_path};
 
@@ -42,9 +43,8 @@ fn find(pattern: &str) -> io::Result<String> {
     let Some((head, tail)) = pattern.split_once('*') else {
         return Ok(pattern.to_owned());
     };
-    let names =
-        fs::read_dir("/scheme")?.filter_map(|entry| entry.ok()?.file_name().into_string().ok());
-    let drivers: Vec<_> = names.filter(|name| name.starts_with("disk.")).collect();
+    let mut drivers = names::schemes()?;
+    drivers.retain(|name| name.starts_with("disk."));
     let fits = |name: &&String| {
         name.strip_prefix(head)
             .is_some_and(|rest| rest.ends_with(tail))

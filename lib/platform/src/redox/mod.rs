@@ -1,27 +1,34 @@
 //! The Redox back end: a scheme is a scheme, and shared memory is a mapping of a handle.
 //!
 //! Calls go through the C library, whose interface is stable, wherever it has them. Futexes,
-//! renaming by handle and withdrawing a scheme's name go straight to the kernel.
+//! renaming by handle, withdrawing a name and the undertaker's responses go straight to the kernel.
 
 mod calls;
 mod client;
 mod disk;
-mod exit;
 mod names;
 mod pages;
 mod process;
 mod server;
+mod socket;
 mod translate;
+mod undertaker;
 mod wait;
 
 pub use client::{Connection, remove};
 pub use disk::open_disk;
 pub use pages::Pages;
-pub use process::{drop_rights, lock_memory, name_process, notify_init, raise_priority};
+pub use process::{begin_service, drop_rights, lock_memory, notify_init, raise_priority};
 pub use server::{Registration, serve};
 pub use wait::{TICK, futex_wait, futex_wake, read_clock};
 
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
 use crate::Errno;
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 impl From<syscall::Error> for Errno {
     fn from(error: syscall::Error) -> Self {

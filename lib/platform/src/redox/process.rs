@@ -2,14 +2,17 @@
 
 #![allow(unsafe_code)]
 
-use ioslice::IoSlice;
 use libredox::call;
 
-use super::names;
+use super::{names, socket, undertaker};
 use crate::{Errno, Result};
 
-/// What the standard library opens by itself.
-const RUNTIME_SCHEMES: [&str; 3] = ["memory", "pipe", "rand"];
+pub fn begin_service(_name: &str) {
+    undertaker::serve_if_appointed();
+    if let Err(errno) = socket::prepare() {
+        log::warn!("it has no undertaker ({errno}); if it dies, calls in progress will never end");
+    }
+}
 
 /// init and pcid-spawner wait for one byte on the pipe that they name.
 pub fn notify_init() -> bool {
@@ -36,16 +39,8 @@ pub fn lock_memory() -> Result<()> {
     Ok(())
 }
 
-/// A process has the name of its program.
-pub fn name_process(_: &str) {}
-
-/// Moves to a namespace in which no other scheme exists, and none can be made.
 pub fn drop_rights(schemes: &[&str]) -> Result<()> {
-    let patterns = schemes.iter().flat_map(|name| names::in_any_system(name));
-    let patterns: Vec<_> = patterns.chain(RUNTIME_SCHEMES.map(String::from)).collect();
-    let patterns = patterns.iter().map(|name| IoSlice::new(name.as_bytes()));
-    let narrow = call::mkns(&patterns.collect::<Vec<_>>())?;
-    call::close(call::setns(narrow)?)?;
+    names::confine_to(schemes)?;
     // The working directory is a handle too, and would lead back into the root file system.
     std::env::set_current_dir("/scheme").map_err(Errno::from)
 }

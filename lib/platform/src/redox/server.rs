@@ -3,10 +3,10 @@
 #![allow(unsafe_code)]
 
 use std::collections::BTreeMap;
+use std::mem;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
-use std::{mem, thread};
+use std::sync::{Arc, Mutex};
 
 use libredox::Fd;
 use redox_scheme::scheme::{Op, SchemeState};
@@ -14,8 +14,8 @@ use redox_scheme::{CallRequest, CallerCtx, RequestKind, Response, SignalBehavior
 use syscall::schemev2::{Opcode, Sqe};
 
 use super::calls::{Call, Opened};
-use super::exit::{self, Unanswered};
 use super::names::Name;
+use super::{lock, socket};
 use crate::workers::{self, Work};
 use crate::{Errno, Result, Scheme};
 
@@ -33,14 +33,13 @@ impl Drop for Registration {
     fn drop(&mut self) {
         // A service that has dropped its rights cannot reach the name. It then plays dead, and the
         // next one takes the name over.
-        _ = self.name.withdraw();
+        self.name.withdraw();
         self.withdrawn.store(true, SeqCst);
     }
 }
 
 pub fn serve<S: Scheme>(folder: Option<&Path>, name: &str, scheme: Arc<S>) -> Result<Registration> {
-    exit::answer_before_exit();
-    let socket = create_socket()?;
+    let socket = socket::take()?;
     let root = Fd::new(socket.create_this_scheme_fd(0, ROOT, 0, 0)?);
     let registered = Name::new(folder, name);
     registered.claim(&root)?;
@@ -60,19 +59,6 @@ pub fn serve<S: Scheme>(folder: Option<&Path>, name: &str, scheme: Arc<S>) -> Re
     Ok(registration)
 }
 
-/// The kernel finds a service's memory through the thread that made its socket, so that thread
-/// must never end.
-fn create_socket() -> Result<Socket> {
-    let (sender, receiver) = mpsc::channel();
-    thread::Builder::new().stack_size(64 << 10).spawn(move || {
-        _ = sender.send(Socket::create());
-        loop {
-            thread::park();
-        }
-    })?;
-    Ok(receiver.recv().map_err(|_| Errno::IO)??)
-}
-
 pub struct Service<S: Scheme> {
     pub scheme: Arc<S>,
     pub name: Name,
@@ -85,7 +71,7 @@ pub struct Service<S: Scheme> {
 }
 
 pub enum Job<S: Scheme> {
-    Call(Op, CallerCtx, Option<Arc<Opened<S>>>, Unanswered),
+    Call(Op, CallerCtx, Option<Arc<Opened<S>>>),
     /// Closing may block, as any call may.
     Close(Option<Arc<Opened<S>>>),
 }
@@ -110,13 +96,10 @@ impl<S: Scheme> Service<S> {
         if has_short_buffer(&request) {
             return Err(Response::err(libc::EINVAL, request));
         }
-        let Some(unanswered) = Unanswered::begin() else {
-            return Err(Response::err(Errno::NOT_RUNNING.0, request));
-        };
         let caller = request.caller();
         let op = (request.op()).map_err(|request| Response::err(libc::ENOSYS, request))?;
         let opened = (op.file_id()).and_then(|id| lock(&self.handles).get(&id).cloned());
-        Ok(Job::Call(op, caller, opened, unanswered))
+        Ok(Job::Call(op, caller, opened))
     }
 
     fn respond(&self, response: Response) {
@@ -154,7 +137,7 @@ impl<S: Scheme> Work for Service<S> {
 
     fn run(&self, job: Job<S>) {
         match job {
-            Job::Call(op, caller, opened, _unanswered) => {
+            Job::Call(op, caller, opened) => {
                 let mut call = Call::new(self, opened.as_deref());
                 self.respond(op.handle_sync(caller, &mut call, &mut SchemeState::new()));
             }
@@ -174,8 +157,4 @@ fn has_short_buffer(request: &CallRequest) -> bool {
     // SAFETY: a `CallRequest` is declared to be a transparent wrapper of this plain data.
     let entry: Sqe = unsafe { mem::transmute_copy(request) };
     entry.opcode == Opcode::Fstat as u8 && entry.args[2] < size_of::<syscall::Stat>() as u64
-}
-
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
