@@ -4,11 +4,13 @@
 //! never run on a machine that anyone needs, and so no recipe installs it.
 
 mod backend;
+mod commands;
 mod data;
 mod disks;
 mod files;
 mod maps;
 mod programs;
+mod system;
 mod users;
 
 use std::path::Path;
@@ -45,6 +47,14 @@ const CHECKS: &[Check] = named![
     maps::a_shared_map_reads_and_changes_the_file,
     maps::a_reader_can_change_only_a_private_map,
     users::each_service_checks_who_calls,
+    commands::put_get_ls_mkdir_and_rm,
+    commands::record_and_play,
+    commands::mkfs_formats_a_partition,
+    commands::plan_and_simulate,
+    system::streams_keep_their_promises_under_load,
+    system::a_playback_outlives_a_killed_dropsfs_and_qasd,
+    system::the_system_stops_when_asked,
+    system::streams_keep_their_promises_on_a_drive_model,
 ];
 
 /// What checks start as further processes.
@@ -63,6 +73,11 @@ fn main() -> ExitCode {
         eprintln!("guest-test runs only inside Redox; `cargo xtask qemu --test` starts it");
         return ExitCode::from(2);
     }
+    // An abort would bury the message under a dump of the registers.
+    std::panic::set_hook(Box::new(|panic| {
+        eprintln!("{panic}");
+        std::process::exit(1);
+    }));
     match std::env::args().nth(1) {
         None => check_everything(),
         Some(name) => match CHECKS.iter().chain(ROLES).find(|check| check.0 == name) {

@@ -7,10 +7,7 @@ use std::time::{Duration, Instant};
 /// This program, as one of its checks or roles.
 pub fn this(name: &str) -> Command {
     let mut command = Command::new("guest-test");
-    command
-        .arg(name)
-        .env_remove("INIT_NOTIFY")
-        .env_remove("RUST_BACKTRACE");
+    command.arg(name).env_remove("INIT_NOTIFY");
     command
 }
 
@@ -34,4 +31,33 @@ pub fn wait_within(child: &mut Child, limit: Duration) -> io::Result<ExitStatus>
     }
     child.kill()?;
     Err(io::ErrorKind::TimedOut.into())
+}
+
+#[allow(unsafe_code)]
+pub fn signal(pid: u64, signal: libc::c_int) {
+    // SAFETY: the call takes only numbers.
+    assert_eq!(unsafe { libc::kill(pid as _, signal) }, 0);
+}
+
+/// The command `line`, split at spaces.
+pub fn command(line: &str) -> Command {
+    let mut words = line.split(' ');
+    let mut command = Command::new(words.next().unwrap());
+    command.args(words);
+    command
+}
+
+/// What a command prints. It must succeed.
+pub fn output(command: &mut Command) -> String {
+    let output = command.stderr(Stdio::inherit()).output().unwrap();
+    assert!(output.status.success(), "{command:?}: {output:?}");
+    String::from_utf8(output.stdout).unwrap()
+}
+
+pub fn run(line: &str) -> String {
+    output(&mut command(line))
+}
+
+pub fn json(text: &str) -> serde_json::Value {
+    serde_json::from_str(text).unwrap()
 }

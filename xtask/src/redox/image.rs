@@ -20,8 +20,6 @@ pub struct Bundle {
 pub const PRODUCT: Bundle = Bundle {
     programs: &[
         ("sym53c8xx", "usr/lib/drivers"),
-        ("qasd", "usr/bin"),
-        ("dropsfs", "usr/bin"),
         ("drops", "usr/bin"),
         ("stream-demo", "usr/bin"),
     ],
