@@ -45,7 +45,7 @@ const CHECKS: &[Check] = named![
     files::rename_replaces_and_an_open_file_outlives_its_name,
     files::hard_and_symbolic_links,
     maps::a_shared_map_reads_and_changes_the_file,
-    maps::a_reader_can_change_only_a_private_map,
+    maps::a_reader_gets_no_map_that_it_could_change,
     users::each_service_checks_who_calls,
     commands::put_get_ls_mkdir_and_rm,
     commands::record_and_play,

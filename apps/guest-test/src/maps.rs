@@ -6,20 +6,21 @@ use std::fs::{self, File};
 use std::os::fd::AsRawFd;
 use std::{io, ptr, slice};
 
-use libc::{MAP_PRIVATE, MAP_SHARED, c_int};
+use libc::{MAP_PRIVATE, MAP_SHARED, PROT_READ, PROT_WRITE, c_int};
 
 use crate::data::{leave, noise};
 
 const PAGE: usize = 4096;
+const BOTH: c_int = PROT_READ | PROT_WRITE;
 
-/// Maps `size` bytes from `offset` for reading and writing, for as long as `work` takes.
+/// Maps `size` bytes from `offset`, for as long as `work` takes.
 fn mapped(
     file: &File,
     (offset, size): (usize, usize),
-    sharing: c_int,
+    (access, sharing): (c_int, c_int),
     work: impl FnOnce(&mut [u8]),
 ) -> io::Result<()> {
-    let (access, fd) = (libc::PROT_READ | libc::PROT_WRITE, file.as_raw_fd());
+    let fd = file.as_raw_fd();
     // SAFETY: the kernel chooses an address range that is not in use.
     let start = unsafe { libc::mmap(ptr::null_mut(), size, access, sharing, fd, offset as _) };
     if start == libc::MAP_FAILED {
@@ -42,22 +43,20 @@ pub fn a_shared_map_reads_and_changes_the_file() {
         assert!(bytes == &data[tail.0..]);
         bytes.reverse();
     };
-    mapped(&file, tail, MAP_SHARED, reverse).unwrap();
+    mapped(&file, tail, (BOTH, MAP_SHARED), reverse).unwrap();
     data[tail.0..].reverse();
     assert!(fs::read("dropsfs:/mapped").unwrap() == data);
     leave("/mapped", &data);
 }
 
-pub fn a_reader_can_change_only_a_private_map() {
+pub fn a_reader_gets_no_map_that_it_could_change() {
     let data = noise(3, 3 * PAGE);
     fs::write("dropsfs:/private", &data).unwrap();
-    let (file, whole) = (File::open("dropsfs:/private").unwrap(), (0, data.len()));
-    let refusal = mapped(&file, whole, MAP_SHARED, |_| {}).unwrap_err();
-    assert_eq!(refusal.kind(), io::ErrorKind::PermissionDenied);
-    let erase = |bytes: &mut [u8]| {
-        assert!(bytes == data);
-        bytes.fill(0);
-    };
-    mapped(&file, whole, MAP_PRIVATE, erase).unwrap();
-    assert!(fs::read("dropsfs:/private").unwrap() == data);
+    let file = File::open("dropsfs:/private").unwrap();
+    let map = |how| mapped(&file, (0, data.len()), how, |bytes| assert!(bytes == data));
+    map((PROT_READ, MAP_SHARED)).unwrap();
+    map((PROT_READ, MAP_PRIVATE)).unwrap();
+    let refusal = |how| map(how).unwrap_err().raw_os_error();
+    assert_eq!(refusal((BOTH, MAP_SHARED)), Some(libc::EACCES));
+    assert_eq!(refusal((BOTH, MAP_PRIVATE)), Some(libc::EOPNOTSUPP));
 }

@@ -130,7 +130,11 @@ impl<S: Scheme> SchemeSync for Call<'_, S> {
         _: &CallerCtx,
     ) -> Result<usize> {
         let (opened, size) = (self.opened()?, whole_pages(size)?);
-        let writable = flags.contains(MapFlags::PROT_WRITE | MapFlags::MAP_SHARED);
+        let writable = flags.contains(MapFlags::PROT_WRITE);
+        if writable && !flags.contains(MapFlags::MAP_SHARED) {
+            // The kernel cannot yet copy such a page on a write, and would stop the writer for good.
+            return Err(Errno::UNSUPPORTED.into());
+        }
         let mapping = self.scheme.map(&opened.open, offset, size, writable)?;
         let mapping = mapping.covering(size)?;
         let address = mapping.memory.whole().as_ptr() as usize + mapping.start;
