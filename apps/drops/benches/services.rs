@@ -25,7 +25,11 @@ const SERVICES: [&str; 2] = ["qasd", "dropsfs"];
 const KILLS: u32 = 15;
 
 fn main() {
-    let parts: [(&str, fn(&Rig)); 3] = [("restart", restart), ("cpu", cpu), ("soak", soak)];
+    let parts = [
+        ("restart", restart as fn(&Rig)),
+        ("cpu", cpu),
+        ("soak", soak),
+    ];
     let wanted = std::env::args().skip(1).find(|word| !word.starts_with('-'));
     for (name, part) in parts {
         if wanted.as_ref().is_none_or(|wanted| wanted == name) {

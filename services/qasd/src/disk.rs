@@ -206,6 +206,9 @@ impl Disk {
 fn doubts(config: &system::Disk, device: &dyn Device) -> Vec<String> {
     let real = config.model.is_none();
     let mut doubts = Vec::new();
+    if real && device.is_image() {
+        doubts.push("it is a file, so other users of the host's disk can break any promise".into());
+    }
     if real && device.is_cached() {
         doubts.push("the page cache cannot be bypassed, so service times are not a disk's".into());
     }

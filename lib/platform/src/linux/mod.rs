@@ -99,9 +99,16 @@ fn may_exceed_lock_limit() -> bool {
     allowed
 }
 
-/// Sets the name that `ps` and `top` show.
+/// Sets the name that `ps` and `top` show, and gives all threads one heap. With a heap each, threads
+/// that come and go would leave ever more free memory behind.
+#[allow(unsafe_code)]
 pub fn begin_service(name: &str) {
     _ = CString::new(name).map(|name| rustix::thread::set_name(&name));
+    // SAFETY: the call takes only numbers.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1)
+    };
 }
 
 /// A Linux service runs as the user who started it, and only makes sure of gaining nothing more.

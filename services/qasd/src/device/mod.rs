@@ -26,6 +26,11 @@ pub trait Device: Send + Sync {
         None
     }
 
+    /// Whether it is a file in a file system that others use too.
+    fn is_image(&self) -> bool {
+        false
+    }
+
     /// Whether the page cache stands between us and the disk.
     fn is_cached(&self) -> bool {
         false

@@ -40,6 +40,10 @@ impl Device for RawDisk {
         Ok(self.flush()?)
     }
 
+    fn is_image(&self) -> bool {
+        self.is_image()
+    }
+
     fn is_cached(&self) -> bool {
         self.is_cached()
     }
