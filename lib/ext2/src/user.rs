@@ -12,6 +12,7 @@ pub struct User {
     pub gid: u32,
     /// Supplementary groups.
     pub groups: Vec<u32>,
+    is_vouched: bool,
 }
 
 /// Any of reading, writing and executing (or searching).
@@ -41,7 +42,21 @@ impl User {
 
     pub const fn new(uid: u32, gid: u32) -> Self {
         let groups = Vec::new();
-        Self { uid, gid, groups }
+        Self {
+            uid,
+            gid,
+            groups,
+            is_vouched: false,
+        }
+    }
+
+    /// One whose access a kernel has allowed already, knowing the groups and capabilities. The rules of
+    /// ownership still hold.
+    pub fn vouched(uid: u32, gid: u32) -> Self {
+        Self {
+            is_vouched: true,
+            ..Self::new(uid, gid)
+        }
     }
 
     pub(crate) fn is_root(&self) -> bool {
@@ -49,7 +64,7 @@ impl User {
     }
 
     pub(crate) fn is_in(&self, gid: u32) -> bool {
-        self.gid == gid || self.groups.contains(&gid)
+        self.is_vouched || self.gid == gid || self.groups.contains(&gid)
     }
 
     pub(crate) fn acts_as_owner(&self, inode: &Inode) -> bool {
@@ -70,7 +85,10 @@ impl User {
         } else {
             inode.mode
         };
-        ensure!(Access(granted).contains(access), Error::PermissionDenied);
+        ensure!(
+            self.is_vouched || Access(granted).contains(access),
+            Error::PermissionDenied
+        );
         Ok(())
     }
 

@@ -103,7 +103,8 @@ pub fn is_linked(slot: &[u8]) -> bool {
 
 /// Clears `slot` for a new file, and returns that file's generation.
 pub fn renew(slot: &mut [u8], now: Timestamp) -> u32 {
-    let generation = get32(slot, at::GENERATION).wrapping_add(1);
+    // Not simply the next: that may have been given out already, to a file that a crash has lost.
+    let generation = get32(slot, at::GENERATION).wrapping_add(1 + now.nanoseconds);
     slot.fill(0);
     if slot.len() > BASE {
         put16(slot, at::EXTRA_SIZE, EXTRA);

@@ -34,10 +34,9 @@ fn the_first_class_that_matches_decides() {
         .create(directory, b"f", New::FILE, 0o460, OWNER)
         .unwrap()
         .ino;
-    let colleague = &User {
-        groups: vec![1000],
-        ..OTHER.clone()
-    };
+    let colleague = &mut OTHER.clone();
+    colleague.groups = vec![1000];
+    let colleague = &*colleague;
     let may = |user| {
         [Access::READ, Access::WRITE, Access::EXECUTE]
             .map(|access| volume.open(ino, access, user).is_ok())
