@@ -73,14 +73,21 @@ pub struct Submitter(Arc<Shared>);
 
 struct Shared {
     handle: Handle,
-    memory: Memory,
+    memory: Arc<Memory>,
     in_flight: AtomicUsize,
 }
 
 impl Submitter {
     /// The disk transfers straight to and from this.
-    pub fn memory(&self) -> &Memory {
+    pub fn memory(&self) -> &Arc<Memory> {
         &self.0.memory
+    }
+
+    /// See [`Queue::reserve`].
+    pub fn reserve(&self, demand: &Demand) -> Result<Grant> {
+        let grant: Grant = ask(&self.0.handle, &Call::Admit(demand.clone()))?;
+        ask::<()>(&self.0.handle, &Call::Join(grant.id))?;
+        ask::<Duration>(&self.0.handle, &Call::Start { with: Vec::new() }).map(|_| grant)
     }
 
     /// Returns as soon as the requests are queued. If one is invalid, none is.
@@ -106,7 +113,9 @@ impl Queue {
                 depth,
                 geometry: ask(&handle, &Call::Geometry)?,
                 submitter: Submitter(Arc::new(Shared {
-                    memory: handle.map(QUEUE_DATA, memory.as_usize().next_multiple_of(PAGE))?,
+                    memory: Arc::new(
+                        handle.map(QUEUE_DATA, memory.as_usize().next_multiple_of(PAGE))?,
+                    ),
                     in_flight: AtomicUsize::new(0),
                     handle,
                 })),
@@ -120,11 +129,11 @@ impl Queue {
     /// each of at most the grant's request size. The others go on as best effort, and so does
     /// whatever a soft stream misses. To get the whole bandwidth, keep a period's worth waiting, in
     /// requests no smaller than the grant's. If the queue writes at all, ask for a write stream.
+    ///
+    /// If the demand names a buffer, requests do not go on as best effort while that is crowded. So each
+    /// is done within its turn of periods, however long best effort takes.
     pub fn reserve(&self, demand: &Demand) -> Result<Grant> {
-        let handle = &self.submitter.0.handle;
-        let grant: Grant = ask(handle, &Call::Admit(demand.clone()))?;
-        self.share(&grant)?;
-        ask::<Duration>(handle, &Call::Start { with: Vec::new() }).map(|_| grant)
+        self.submitter.reserve(demand)
     }
 
     /// Shares the reservation of another of this process's queues on the same disk, for as long as

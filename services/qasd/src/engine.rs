@@ -179,6 +179,13 @@ impl Engine {
     }
 
     fn feed_port(&mut self, now: Time, id: PortId) {
+        // No period can take a piece back, so the guarantee would be only as good as best effort.
+        if self.scheduler.queued() >= port::WINDOW
+            && let Some(stream) = self.ports.get(&id).and_then(|port| port.reservation)
+            && self.streams.get(&stream).is_some_and(|it| it.is_patient)
+        {
+            return;
+        }
         while let Some(piece) = self.ports.get_mut(&id).and_then(Port::issue) {
             self.submit_piece(now, ClientId(id.0), piece);
         }

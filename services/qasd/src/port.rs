@@ -73,7 +73,7 @@ pub struct Port {
     backlog: VecDeque<u32>,
     /// These overtake the backlog, and are never a stream's.
     flushes: VecDeque<u32>,
-    reservation: Option<StreamId>,
+    pub reservation: Option<StreamId>,
     in_window: usize,
     with_deadline: usize,
 }

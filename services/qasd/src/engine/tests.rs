@@ -529,3 +529,26 @@ fn queues_share_one_reservation_and_outlive_it() {
     );
     assert!(rig.engine.port(other).unwrap().is_idle());
 }
+
+#[test]
+fn in_a_crowd_the_requests_of_a_client_with_a_buffer_wait_only_for_their_period() {
+    for is_patient in [false, true] {
+        let mut rig = Rig::new();
+        let (_, mut done) = rig.queue(4);
+        rig.slowness = PERIOD / 20;
+        rig.start(Feed::Queues, Direction::Read, 1.0, OnMiss::Late);
+        rig.engine.stream(ID).unwrap().is_patient = is_patient;
+        rig.engine.join(PORT, ID, 0).unwrap();
+        let read = request(0, Direction::Read, PACKET, None);
+        let crowd = [(); 2 * port::WINDOW].map(|()| Shared::new(1, PACKET).unwrap());
+        for (id, shared) in (1000..).map(PortId).zip(&crowd) {
+            rig.engine
+                .add_port(id, Port::new(id, shared, PACKET))
+                .unwrap();
+            rig.engine.submit(rig.now, id, &[read]).unwrap();
+        }
+        rig.engine.submit(rig.now, PORT, &[read; 4]).unwrap();
+        rig.run_for(PERIOD * 2);
+        assert_eq!(completions(&mut done).len() == 4, is_patient);
+    }
+}

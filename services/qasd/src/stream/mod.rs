@@ -35,6 +35,8 @@ pub struct Stream {
     /// The process that may start it together with another.
     pub pid: u32,
     pub feed: Feed,
+    /// Its client has a buffer, so a request of its queues had better wait for a period than in a crowd.
+    pub is_patient: bool,
     pub flow: Flow,
 }
 
@@ -50,6 +52,7 @@ impl Stream {
             name: demand.name.clone(),
             slot,
             running: false,
+            is_patient: demand.buffer > Bytes::ZERO,
             pid,
             feed,
             flow,
