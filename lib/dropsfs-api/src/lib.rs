@@ -42,6 +42,8 @@ mod playback;
 #[doc(hidden)]
 pub mod protocol;
 mod recording;
+#[doc(hidden)]
+pub mod relay;
 mod stream;
 
 pub use client::{Dropsfs, Status, about};

@@ -13,7 +13,7 @@ use crate::Result;
 pub const BUFFERED_PERIODS: u32 = 3;
 
 /// Tells a file from every other that has had its name or its inode.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Identity {
     pub inode: u32,
     pub generation: u32,
@@ -63,6 +63,8 @@ pub enum Call {
     Recorded,
     /// `Option<Recorded>`: a recording takes no more, and is durable if that takes no longer.
     Finish { within: Duration },
+    /// `Time`: the epoch. The handle then takes the requests of [`relay`](crate::relay), and no others.
+    Relay,
 }
 
 pub(crate) fn ask<T: DeserializeOwned>(handle: &Handle, call: &Call) -> Result<T> {

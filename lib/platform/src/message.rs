@@ -3,7 +3,7 @@
 //! The encoding is positional. A protocol stays compatible by adding variants at the end of its
 //! enums, and never by adding fields.
 
-use serde::{Serialize, de::DeserializeOwned};
+use serde::{Deserialize, Serialize};
 
 use crate::{Errno, Result};
 
@@ -14,6 +14,6 @@ pub fn encode(message: &impl Serialize) -> Result<Vec<u8>> {
     postcard::to_stdvec(message).map_err(|_| Errno::BAD_MESSAGE)
 }
 
-pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T> {
     postcard::from_bytes(bytes).map_err(|_| Errno::BAD_MESSAGE)
 }

@@ -87,6 +87,10 @@ impl FileScheme {
             Call::Close => reply(|| stream()?.close()),
             Call::Recorded => reply(|| stream()?.keeper()?.recorded()),
             Call::Finish { within } => reply(|| stream()?.keeper()?.finish(within)),
+            Call::Relay => reply(|| {
+                let relay = self.relays.join(open.caller)?;
+                Ok(open.relay.get_or_init(|| relay).epoch)
+            }),
         }
     }
 

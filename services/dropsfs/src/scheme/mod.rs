@@ -2,6 +2,7 @@
 
 mod calls;
 mod open;
+mod relay;
 mod translate;
 
 use std::sync::{Arc, PoisonError, RwLock};
@@ -26,6 +27,7 @@ pub struct FileScheme {
     volume: Arc<Volume>,
     maps: Arc<Maps>,
     streams: Streams,
+    relays: relay::Relays,
     /// Whether calls are still served. Each call in progress holds it.
     serving: RwLock<bool>,
 }
@@ -39,6 +41,7 @@ impl FileScheme {
             device,
             volume,
             maps: Arc::default(),
+            relays: relay::Relays::default(),
             serving: RwLock::new(true),
         }
     }
@@ -164,7 +167,10 @@ impl Scheme for FileScheme {
     }
 
     fn call(&self, open: &Open, request: &[u8]) -> platform::Result<Vec<u8>> {
-        self.serve(|| Ok(self.answer(open, message::decode(request)?)?))
+        self.serve(|| match open.relay.get() {
+            Some(relay) => Ok(self.relay(relay, message::decode(request)?)?),
+            None => Ok(self.answer(open, message::decode(request)?)?),
+        })
     }
 
     fn map(
@@ -177,6 +183,9 @@ impl Scheme for FileScheme {
         self.serve(|| {
             if let Some(stream) = open.stream.get() {
                 return stream.lend(offset);
+            }
+            if let Some(relay) = open.relay.get() {
+                return relay.lend(offset);
             }
             let mut access = OpenFlags::READ;
             access.set(OpenFlags::WRITE, writable);

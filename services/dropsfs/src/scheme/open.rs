@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use ext2::{Access, File, Kind, New, Stat, User, Volume};
 use platform::{Caller, Errno, OpenFlags};
 
+use super::relay::Relay;
 use crate::failure::{Failure, Result};
 use crate::maps::Loan;
 use crate::paths::{self, Last, Place};
@@ -16,6 +17,7 @@ pub struct Open {
     pub place: Mutex<Place>,
     pub loans: Mutex<Vec<Loan>>,
     pub stream: OnceLock<Arc<Stream>>,
+    pub relay: OnceLock<Arc<Relay>>,
     /// A new symbolic link has none until its target is written.
     pub file: OnceLock<File>,
 }
@@ -64,6 +66,7 @@ impl Open {
                 place: Mutex::new(place),
                 loans: Mutex::default(),
                 stream: OnceLock::new(),
+                relay: OnceLock::new(),
                 file,
             });
         }
