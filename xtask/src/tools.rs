@@ -11,6 +11,8 @@ const JUDGES: &[(&str, &str)] = &[
     ("e2fsck", "e2fsprogs"),
     ("debugfs", "e2fsprogs"),
     ("ffmpeg", "ffmpeg"),
+    ("git", "git"),
+    ("rsync", "rsync"),
     ("sfdisk", "fdisk"),
     ("fio", "fio"),
     ("nbdcopy", "libnbd-bin"),

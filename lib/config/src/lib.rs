@@ -8,6 +8,7 @@
 
 mod fio;
 mod frames;
+pub mod mount;
 pub mod nbd;
 mod profile_file;
 mod samples;
@@ -19,6 +20,7 @@ pub mod workload;
 use std::{fmt, path::PathBuf};
 
 pub use frames::load_frames;
+pub use mount::Mount;
 pub use profile_file::{load_profile, profile_text};
 pub use samples::load_samples;
 pub use source::read_text;

@@ -10,7 +10,7 @@ use units::Bytes;
 
 use crate::section::{self, Section, Value};
 use crate::source::{Source, read_text};
-use crate::{Error, Result, load_profile, nbd};
+use crate::{Error, Mount, Result, load_profile, nbd};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct System {
@@ -18,6 +18,7 @@ pub struct System {
     pub disks: Vec<Disk>,
     pub dropsfs: Option<Dropsfs>,
     pub nbd: Vec<nbd::Export>,
+    pub fuse: Option<Mount>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -84,15 +85,7 @@ impl System {
     pub fn parse(path: &Path, text: String) -> Result<Self> {
         let path = path.to_owned();
         section::parse(Source { path, text }, |file| {
-            for key in ["fuse", "reserve"] {
-                if let Some(section) = file.sections(key)?.first() {
-                    return Err(section.error(
-                        "is not built in this release; remove it, \
-                         and reach files with drops put, get, play and record",
-                    ));
-                }
-            }
-            file.only(&["disk", "dropsfs", "nbd"])?;
+            file.only(&["disk", "dropsfs", "nbd", "fuse", "reserve"])?;
 
             let mut disks: Vec<Disk> = Vec::new();
             for section in file.sections("disk")? {
@@ -112,6 +105,7 @@ impl System {
                 .transpose()?;
             Ok(Self {
                 nbd: nbd::read(&file, disks.len(), dropsfs.as_ref())?,
+                fuse: Mount::read(&file, dropsfs.is_some())?,
                 dropsfs,
                 disks,
             })

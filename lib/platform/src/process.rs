@@ -227,6 +227,8 @@ impl log::Log for Log {
     fn log(&self, record: &log::Record<'_>) {
         let level = match record.level() {
             log::Level::Error => "error: ",
+            // It remarks on every operation that the mount leaves to the kernel.
+            _ if record.target().starts_with("fuser") => return,
             log::Level::Warn => "warning: ",
             _ => "",
         };

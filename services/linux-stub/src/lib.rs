@@ -5,14 +5,17 @@
 //! It is a client of qasd and dropsfs like any other. It must never touch a disk itself, and never
 //! let one of its own clients hold up another.
 
+#[cfg_attr(not(target_os = "linux"), path = "fuse/absent.rs")]
+mod fuse;
 mod nbd;
 mod status;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use platform::process::{self, About};
 use platform::{Errno, Namespace};
 
+pub use fuse::{MountStatus, ReservedFile, Standing};
 pub use nbd::ExportStatus;
 pub use status::{Status, status};
 
@@ -37,25 +40,33 @@ pub enum Error {
         address: String,
         cause: std::io::Error,
     },
+    #[error("{0}")]
+    Mount(String),
 }
 
 /// Whether the system has anything for this service to do.
 pub fn is_wanted(system: &config::System) -> bool {
-    !system.nbd.is_empty()
+    !system.nbd.is_empty() || system.fuse.is_some()
 }
 
 /// Serves the system's exports and its mount until the process is asked to stop.
 pub fn run(namespace: &Namespace, system: &config::System) -> Result<(), Error> {
     let exports = Arc::new(nbd::Server::start(namespace, &system.nbd)?);
-    let shown = Arc::clone(&exports);
-    let _server = status::serve(namespace, move || Status {
+    let mount = Arc::new(OnceLock::new());
+    let parts = (Arc::clone(&exports), Arc::clone(&mount));
+    let status = move || Status {
         service: About::this_process(NAME),
-        exports: shown.status(),
-    })?;
-    let checked = Arc::clone(&exports);
-    process::prove_health_by(move || drop(checked.status()));
+        exports: parts.0.status(),
+        mount: parts.1.get().map(fuse::Mount::status),
+    };
+    let _server = status::serve(namespace, status.clone())?;
+    if let Some(settings) = &system.fuse {
+        _ = mount.set(fuse::Mount::start(namespace, settings, system).map_err(Error::Mount)?);
+    }
+    process::prove_health_by(move || drop(status()));
     process::announce_ready();
     process::wait_for_stop();
+    mount.get().inspect(|mount| mount.stop());
     exports.stop();
     Ok(())
 }

@@ -6,13 +6,14 @@ use platform::process::{self, About};
 use platform::{Caller, Errno, Namespace, OpenFlags, Result, Scheme, Server, Stat};
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, ExportStatus, NAME};
+use crate::{Error, ExportStatus, MountStatus, NAME};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Status {
     pub service: About,
     pub exports: Vec<ExportStatus>,
+    pub mount: Option<MountStatus>,
 }
 
 /// The state of the running service, if there is one.

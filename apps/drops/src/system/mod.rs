@@ -1,6 +1,7 @@
 //! Commands that run the services.
 
 mod demo;
+mod mount;
 mod service;
 mod status;
 mod supervisor;

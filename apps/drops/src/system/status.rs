@@ -27,11 +27,13 @@ pub fn show(namespace: &Namespace, json: bool) -> Outcome {
     .collect();
     let streams = &status.streams;
     let exports = stub.as_ref().map_or(&[][..], |stub| &stub.exports);
+    let mount = stub.as_ref().and_then(|stub| stub.mount.as_ref());
     if json {
         return print_json(&json!({
             "services": services,
             "disks": status.disks.iter().map(|disk| disk_json(disk, streams)).collect::<Value>(),
             "volume": volume.as_ref().map(volume_json),
+            "mount": mount,
             "streams": streams.iter().map(admitted_json).collect::<Value>(),
             "exports": exports,
         }));
@@ -59,6 +61,7 @@ pub fn show(namespace: &Namespace, json: bool) -> Outcome {
         true => println!("No stream is admitted."),
         false => print!("{}", stream_table(streams)),
     }
+    mount.inspect(|mount| super::mount::print(mount));
     Ok(())
 }
 

@@ -5,6 +5,7 @@ mod demo;
 mod lsi;
 mod manual;
 mod measure;
+mod mount;
 mod nbd;
 mod qasd;
 pub mod rig;

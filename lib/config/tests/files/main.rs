@@ -1,5 +1,6 @@
 mod exports;
 mod figures;
+mod mounts;
 mod profiles;
 mod systems;
 mod workloads;

@@ -54,13 +54,6 @@ fn a_word_that_another_crate_refuses_still_has_its_line() {
 #[test]
 fn a_mistake_gets_its_line_and_a_suggestion() {
     for (right, wrong, line, advice) in [
-        (
-            "[dropsfs]",
-            "[fuse]",
-            12,
-            "[fuse] is not built in this release",
-        ),
-        ("[dropsfs]", "[[reserve]]", 12, "[[reserve]] is not built"),
         ("disk/1p0", "disk/2", 13, "last is disk:/1"),
         ("via = \"qemu-lsi\"", "", 5, "add via"),
         ("10%", "100%", 7, "like 0.1 or 10%"),

@@ -1,0 +1,126 @@
+//! Mounting and unmounting: as root by system calls, and otherwise by way of `fusermount3`.
+
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::{fs, io, thread};
+
+use fuser::{Config, MountOption, Session, SessionACL};
+use platform::process;
+use rustix::io::Errno;
+use rustix::mount::{UnmountFlags, unmount};
+
+use super::requests::Requests;
+use super::turns::READERS;
+
+const SOURCE: &str = "dropsfs";
+
+/// Makes the folder, or clears it of a mount whose server has died, and gives its whole path.
+pub fn prepare(path: &Path, system: &config::System) -> Result<PathBuf, String> {
+    let path = resolve(path).map_err(|error| error.to_string())?;
+    if our_device(&path).is_some() {
+        // The kernel may answer a stat from its cache, but never this.
+        match rustix::fs::statfs(&path) {
+            Err(Errno::NOTCONN | Errno::CONNABORTED) => detach(&path)?,
+            _ => return Err("another system has its volume there; choose another folder".into()),
+        }
+    }
+    fs::create_dir_all(&path).map_err(|error| match error.kind() {
+        io::ErrorKind::AlreadyExists => "it is not a folder".into(),
+        _ => error.to_string(),
+    })?;
+    let mut disks = (system.disks.iter()).filter_map(|disk| disk.path.canonicalize().ok());
+    if let Some(disk) = disks.find(|disk| disk.starts_with(&path)) {
+        return Err(format!(
+            "that would hide the disk {disk:?}; choose an empty folder"
+        ));
+    }
+    if fs::read_dir(&path).is_ok_and(|mut entries| entries.next().is_some()) {
+        log::warn!("{path:?} is not empty, and the mount hides what is in it");
+    }
+    Ok(path)
+}
+
+/// The path without links. Nothing is asked of the folder itself, which may be dead or missing.
+fn resolve(path: &Path) -> io::Result<PathBuf> {
+    let mut path = std::path::absolute(path)?;
+    for _link in 0..40 {
+        let (Some(parent), Some(name)) = (path.parent(), path.file_name()) else {
+            break;
+        };
+        fs::create_dir_all(parent)?;
+        let (parent, name) = (parent.canonicalize()?, name.to_owned());
+        match parent.join(&name).read_link() {
+            Ok(target) => path = parent.join(target),
+            Err(_) => return Ok(parent.join(name)),
+        }
+    }
+    path.canonicalize()
+}
+
+/// The device number of the topmost mount at `path`, if that is a volume of ours.
+fn our_device(path: &Path) -> Option<String> {
+    let escape = |letter| match letter {
+        ' ' | '\t' | '\n' | '\\' => format!("\\{:03o}", letter as u32),
+        _ => letter.to_string(),
+    };
+    let wanted = String::from_iter(path.to_string_lossy().chars().map(escape));
+    let table = fs::read("/proc/self/mountinfo").unwrap_or_default();
+    let table = String::from_utf8_lossy(&table);
+    let topmost = (table.lines()).rfind(|line| line.split(' ').nth(4) == Some(&wanted))?;
+    let device = topmost.split(' ').nth(2)?;
+    topmost
+        .contains(&format!(" - fuse {SOURCE} "))
+        .then(|| device.to_owned())
+}
+
+/// Serves `requests` at `path` from now on.
+pub fn attach(requests: Requests, path: &Path, allow_other: Option<bool>) -> Result<(), String> {
+    let mut config = Config::default();
+    config.n_threads = Some(READERS);
+    config.mount_options = vec![
+        MountOption::FSName(SOURCE.into()),
+        MountOption::DefaultPermissions,
+        MountOption::NoAtime,
+    ];
+    if allow_other.unwrap_or(process::uid() == 0) {
+        config.acl = SessionACL::All;
+    }
+    let turns = requests.turns();
+    let session = Session::new(requests, path, &config).map_err(|error| {
+        let cause = error.to_string();
+        let needs = "it takes access to /dev/fuse, and either root or the package fuse3";
+        format!("{}; {needs}", cause.trim())
+    })?;
+    _ = (session.as_fd().try_clone_to_owned()).map(|device| turns.device.set(device));
+    if let Some(device) = our_device(path) {
+        // Only root may. The usual 128 KiB leave a reader waiting for each request's round trip.
+        _ = fs::write(format!("/sys/class/bdi/{device}/read_ahead_kb"), "1024");
+    }
+    let path = path.to_owned();
+    thread::spawn(move || {
+        let outcome = session.run();
+        if !process::stop_requested() {
+            let cause = outcome.map_or_else(|error| error.to_string(), |()| "unmounted".into());
+            log::warn!("the mount on {path:?} has ended: {cause}");
+        }
+    });
+    Ok(())
+}
+
+/// Programs that still have files open there keep them for as long as this process lives.
+pub fn detach(path: &Path) -> Result<(), String> {
+    if our_device(path).is_none() {
+        return Ok(());
+    }
+    match unmount(path, UnmountFlags::DETACH) {
+        Err(Errno::PERM) => {}
+        outcome => return outcome.map_err(|errno| errno.to_string()),
+    }
+    let run = |helper| Command::new(helper).args(["-uz", "--"]).arg(path).output();
+    match run("fusermount3").or_else(|_| run("fusermount")) {
+        Ok(output) if output.status.success() => Ok(()),
+        Ok(output) => Err(String::from_utf8_lossy(&output.stderr).trim().into()),
+        Err(error) => Err(format!("fusermount3: {error}")),
+    }
+}

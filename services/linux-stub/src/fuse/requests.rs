@@ -1,0 +1,484 @@
+//! The kernel's requests, each handed to the [`Tree`] on a thread that may block.
+//!
+//! What is not here, the kernel does itself (locks, `copy_file_range`) or refuses (extended attributes,
+//! `fallocate`).
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use dropsfs_api::relay::{Attributes, Changes};
+use fuser::*;
+use rustix::fs::FileType as Format;
+use units::Bytes;
+
+use super::file::File;
+use super::lanes::Caller;
+use super::translate::{self, attributes, errno, generation};
+use super::tree::{New, Purpose, Tree};
+use super::turns::Turns;
+
+/// How long the kernel believes what it was told, and so may overlook what dropsfs's other clients do.
+const TRUST: Duration = Duration::from_secs(1);
+/// The places in a listing that `.` and `..` take.
+const DOTS: u64 = 2;
+
+pub struct Requests {
+    tree: Arc<Tree>,
+    turns: Arc<Turns>,
+}
+
+/// Replies with `$success` if `$outcome` is `Ok($value)`, and otherwise with the error.
+macro_rules! answer {
+    ($reply:ident, $outcome:expr, |$value:pat_param| $success:expr) => {
+        match $outcome {
+            Ok($value) => $success,
+            Err(error) => $reply.error(errno(error)),
+        }
+    };
+}
+
+impl Requests {
+    pub fn new(tree: &Arc<Tree>) -> Self {
+        Self {
+            tree: Arc::clone(tree),
+            turns: Arc::default(),
+        }
+    }
+
+    pub fn turns(&self) -> Arc<Turns> {
+        Arc::clone(&self.turns)
+    }
+
+    fn serve(&self, job: impl FnOnce(&Tree) + Send + 'static) {
+        match self.turns.take() {
+            Some(turn) => {
+                job(&self.tree);
+                turn.linger();
+            }
+            None => self.hand_over(job),
+        }
+    }
+
+    fn hand_over(&self, job: impl FnOnce(&Tree) + Send + 'static) {
+        let tree = Arc::clone(&self.tree);
+        self.turns.hand_over(move || job(&tree));
+    }
+
+    fn entry(
+        &self,
+        name: &OsStr,
+        reply: ReplyEntry,
+        find: impl FnOnce(&Tree, &[u8]) -> platform::Result<Attributes> + Send + 'static,
+    ) {
+        let name = name.as_bytes().to_vec();
+        self.serve(move |tree| {
+            answer!(reply, find(tree, &name), |found| {
+                reply.entry(&TRUST, &attributes(&tree.nodes, &found), generation(&found))
+            })
+        });
+    }
+
+    fn act(
+        &self,
+        reply: ReplyEmpty,
+        act: impl FnOnce(&Tree) -> platform::Result<()> + Send + 'static,
+    ) {
+        self.serve(move |tree| answer!(reply, act(tree), |()| reply.ok()));
+    }
+
+    fn make(&self, caller: Caller, parent: INodeNo, name: &OsStr, new: New, reply: ReplyEntry) {
+        self.entry(name, reply, move |tree, name| {
+            tree.make(caller, (parent.0, name), &new)
+        });
+    }
+
+    fn remove(&self, parent: INodeNo, name: &OsStr, is_directory: bool, reply: ReplyEmpty) {
+        let name = name.as_bytes().to_vec();
+        self.act(reply, move |tree| {
+            tree.remove((parent.0, &name), is_directory)
+        });
+    }
+
+    fn open_for(&self, caller: Caller, node: INodeNo, purpose: Purpose, reply: ReplyOpen) {
+        self.serve(move |tree| {
+            answer!(reply, tree.open(caller, node.0, purpose), |file| {
+                reply.opened(handle(&file), caching(&file, purpose))
+            })
+        });
+    }
+}
+
+impl Filesystem for Requests {
+    fn init(&mut self, _: &Request, kernel: &mut KernelConfig) -> io::Result<()> {
+        let wishes = InitFlags::FUSE_AUTO_INVAL_DATA
+            | InitFlags::FUSE_HANDLE_KILLPRIV_V2
+            | InitFlags::FUSE_PARALLEL_DIROPS
+            | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
+        _ = kernel.add_capabilities(wishes & kernel.capabilities());
+        _ = kernel.set_max_write(1 << 20);
+        _ = kernel.set_max_background(128);
+        Ok(())
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.entry(name, reply, move |tree, name| tree.lookup((parent.0, name)));
+    }
+
+    fn forget(&self, _: &Request, node: INodeNo, lookups: u64) {
+        self.tree.nodes.forget(node.0, lookups);
+    }
+
+    fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        self.serve(move |tree| {
+            answer!(reply, tree.stat(node.0), |found| reply
+                .attr(&TRUST, &attributes(&tree.nodes, &found)))
+        });
+    }
+
+    fn setattr(
+        &self,
+        _: &Request,
+        node: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        accessed: Option<TimeOrNow>,
+        modified: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        drops_privileges: bool,
+        reply: ReplyAttr,
+    ) {
+        let changes = Changes {
+            size: size.map(Bytes),
+            mode: mode.map(|mode| mode as u16),
+            drops_privileges,
+            uid,
+            gid,
+            accessed: accessed.map(translate::new_time),
+            modified: modified.map(translate::new_time),
+        };
+        self.serve(move |tree| {
+            let drafted = tree
+                .nodes
+                .get(node.0)
+                .ok()
+                .and_then(|node| node.draft.change(changes));
+            let trust = if drafted.is_some() {
+                Duration::ZERO
+            } else {
+                TRUST
+            };
+            let outcome = drafted.map_or_else(|| tree.change(node.0, changes), Ok);
+            answer!(reply, outcome, |found| reply
+                .attr(&trust, &attributes(&tree.nodes, &found)))
+        });
+    }
+
+    fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
+        self.serve(move |tree| {
+            answer!(reply, tree.read_link(node.0), |target| reply.data(&target))
+        });
+    }
+
+    fn mknod(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        device: u32,
+        _: Owner,
+        reply: ReplyEntry,
+    ) {
+        let new = New {
+            device,
+            ..New::of(mode)
+        };
+        self.make(caller(request), parent, name, new, reply);
+    }
+
+    fn mkdir(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        _: Owner,
+        reply: ReplyEntry,
+    ) {
+        let new = New::of(mode | Format::Directory.as_raw_mode());
+        self.make(caller(request), parent, name, new, reply);
+    }
+
+    fn symlink(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        _: Owner,
+        reply: ReplyEntry,
+    ) {
+        let mut new = New::of(0o777 | Format::Symlink.as_raw_mode());
+        new.target = target.as_os_str().as_bytes().to_vec();
+        self.make(caller(request), parent, name, new, reply);
+    }
+
+    fn link(&self, _: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.entry(name, reply, move |tree, name| {
+            tree.link(node.0, (parent.0, name))
+        });
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.remove(parent, name, false, reply);
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.remove(parent, name, true, reply);
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        old_parent: INodeNo,
+        old: &OsStr,
+        new_parent: INodeNo,
+        new: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        if !RenameFlags::RENAME_NOREPLACE.contains(flags) {
+            return reply.error(Errno::EINVAL);
+        }
+        let [old, new] = [old, new].map(|name| name.as_bytes().to_vec());
+        self.act(reply, move |tree| {
+            tree.rename((old_parent.0, &old), (new_parent.0, &new), flags.is_empty())
+        });
+    }
+
+    fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        self.open_for(caller(request), node, purpose(flags), reply);
+    }
+
+    fn create(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        flags: i32,
+        _: bool,
+        _: Owner,
+        reply: ReplyCreate,
+    ) {
+        let (caller, name) = (caller(request), name.as_bytes().to_vec());
+        let purpose = purpose(OpenFlags(flags));
+        self.serve(move |tree| {
+            let created = tree.create(caller, (parent.0, &name), mode, purpose);
+            answer!(reply, created, |(made, file)| {
+                let (attributes, flags) = (attributes(&tree.nodes, &made), caching(&file, purpose));
+                reply.created(&TRUST, &attributes, generation(&made), handle(&file), flags)
+            })
+        });
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        file: FileHandle,
+        offset: u64,
+        size: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        self.serve(move |tree| {
+            let mut reply = Some(reply);
+            let mut send = |data: &[u8]| _ = reply.take().map(|reply| reply.data(data));
+            let read =
+                |file: Arc<File>| file.read(&tree.lanes, Bytes(offset), size as usize, &mut send);
+            if let (Err(error), Some(reply)) = (tree.file(file.0).and_then(read), reply) {
+                reply.error(errno(error));
+            }
+        });
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        file: FileHandle,
+        offset: u64,
+        data: &[u8],
+        _: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let job = move |tree: &Tree, data: &[u8]| {
+            let write = |file: Arc<File>| file.write(&tree.lanes, Bytes(offset), data);
+            answer!(reply, tree.file(file.0).and_then(write), |size| reply
+                .written(size as u32))
+        };
+        match self.turns.take() {
+            Some(turn) => {
+                job(&self.tree, data);
+                turn.linger();
+            }
+            None => {
+                let data = data.to_vec();
+                self.hand_over(move |tree| job(tree, &data));
+            }
+        }
+    }
+
+    fn flush(&self, _: &Request, _: INodeNo, file: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        self.act(reply, move |tree| tree.file(file.0)?.flush(&tree.lanes));
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, file: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.act(reply, move |tree| tree.file(file.0)?.sync());
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        file: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.tree.release(file.0);
+        reply.ok();
+    }
+
+    fn opendir(&self, request: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        self.open_for(caller(request), node, Purpose::LISTING, reply);
+    }
+
+    fn readdir(
+        &self,
+        _: &Request,
+        node: INodeNo,
+        directory: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectory,
+    ) {
+        self.serve(move |tree| {
+            answer!(
+                reply,
+                tree.list(directory.0, offset.saturating_sub(DOTS)),
+                |entries| {
+                    let dots = [(node.0, 1, "."), (tree.nodes.parent(node.0), DOTS, "..")];
+                    for (number, next, name) in dots.into_iter().filter(|dot| offset < dot.1) {
+                        _ = reply.add(INodeNo(number), next, FileType::Directory, name);
+                    }
+                    // Adding says whether the reply is full.
+                    entries.iter().any(|entry| {
+                        let (number, name) = (
+                            tree.nodes.number(entry.inode),
+                            OsStr::from_bytes(&entry.name),
+                        );
+                        reply.add(
+                            INodeNo(number),
+                            entry.next + DOTS,
+                            translate::kind(entry.format),
+                            name,
+                        )
+                    });
+                    reply.ok()
+                }
+            )
+        });
+    }
+
+    fn fsyncdir(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        file: FileHandle,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.fsync(request, node, file, false, reply);
+    }
+
+    fn releasedir(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        file: FileHandle,
+        _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
+        self.tree.release(file.0);
+        reply.ok();
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        self.serve(move |tree| {
+            answer!(reply, tree.volume.usage(), |(status, space)| reply.statfs(
+                space.total,
+                space.free,
+                space.available,
+                status.inodes.into(),
+                status.free_inodes.into(),
+                space.block_size,
+                255,
+                space.block_size,
+            ))
+        });
+    }
+}
+
+/// The kernel leaves out the user only on mounts that map users, which this one does not allow.
+fn caller(request: &Request) -> Caller {
+    Caller {
+        uid: request.uid().unwrap_or(u32::MAX),
+        gid: request.gid().unwrap_or(u32::MAX),
+        thread: request.pid(),
+    }
+}
+
+fn purpose(flags: OpenFlags) -> Purpose {
+    Purpose {
+        reads: flags.acc_mode() != OpenAccMode::O_WRONLY,
+        writes: flags.acc_mode() != OpenAccMode::O_RDONLY,
+    }
+}
+
+fn handle(file: &File) -> FileHandle {
+    FileHandle(file.opened.opening.number)
+}
+
+/// A stream must not queue behind the page cache's other traffic, and a file that is only written has
+/// no use for its pages.
+fn caching(file: &File, purpose: Purpose) -> FopenFlags {
+    // The kernel drops the pages when it sees another time or size.
+    let mut flags = FopenFlags::FOPEN_KEEP_CACHE;
+    let is_only_written = purpose.writes && !purpose.reads;
+    flags.set(
+        FopenFlags::FOPEN_DIRECT_IO,
+        file.has_rule() || is_only_written,
+    );
+    flags.set(FopenFlags::FOPEN_NOFLUSH, !purpose.writes);
+    flags
+}
