@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use disk_model::Target;
-use units::{Bytes, Time};
+use units::{Bytes, Direction, Time};
 
 use crate::{Loss, Request};
 
@@ -24,7 +24,8 @@ pub(crate) enum Source {
 pub(crate) struct Entry {
     pub position: Bytes,
     pub source: Source,
-    size: u32,
+    /// How far after its start another request would continue its run.
+    reach: u32,
     slot: u32,
 }
 
@@ -34,7 +35,7 @@ impl Entry {
     pub fn continues(&self, earlier: &Self) -> bool {
         self.source == earlier.source
             && self.source != Source::Deadline
-            && self.position.0 - earlier.position.0 <= 2 * u64::from(earlier.size)
+            && self.position.0 - earlier.position.0 < earlier.reach.into()
     }
 }
 
@@ -104,10 +105,16 @@ impl<T> Queue<T> {
             Bytes::ZERO => NOWHERE,
             _ => request.position,
         };
+        // Only reading ahead makes a run pay. By the time that a write arrives, the sector after the
+        // last one has gone by, so writes are better taken out of order.
+        let reach = match request.direction {
+            Direction::Read => request.size.0.saturating_mul(2).saturating_add(1),
+            Direction::Write => 0,
+        };
         let entry = Entry {
             position,
             source,
-            size: u32::try_from(request.size.0).unwrap_or(u32::MAX),
+            reach: u32::try_from(reach).unwrap_or(u32::MAX),
             slot,
         };
         let index = self

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use das::Kind;
 use disk_model::{Layout, Model};
-use qas::{Admission, Admitted, Demand};
+use qas::{Admitted, Demand};
 use report::Plot;
 use sim::Results;
 use units::{Bytes, Direction, show_duration};
@@ -166,7 +166,7 @@ pub fn many_streams() -> Findings {
         "with surplus",
     ]);
     let published = [3.9, 2.6, 5.0, 1.7, 3.6, 3.4, 5.3, 1.4];
-    let (mut worst, mut means) = (Vec::new(), Vec::new());
+    let (mut worst, mut worst_dropping, mut means) = (Vec::new(), Vec::new(), Vec::new());
     for (lab, published) in Lab::all().zip(published) {
         let lab = lab.lasting(SECONDS);
         let dropping = lab.dropping_surplus();
@@ -186,7 +186,8 @@ pub fn many_streams() -> Findings {
             &percent(least(&ours), 2),
             &percent(least(&with_surplus), 2),
         ]);
-        worst.extend([least(&ours), least(&with_surplus)]);
+        worst.push(least(&with_surplus));
+        worst_dropping.push(least(&ours));
         means.push(mean_deviation(&ours));
         if (lab.model, lab.layout) == (DRIVES[1], Layout::PatternHf) {
             let dots = |deviations: Vec<f64>| {
@@ -208,11 +209,15 @@ pub fn many_streams() -> Findings {
             what: "worst soft stream against its promise".into(),
             published: "−13.8 %",
             wanted: "−0.2 %",
-            ours: percent(least(&worst), 2),
+            ours: format!(
+                "{} (surplus dropped: {})",
+                percent(least(&worst), 2),
+                percent(least(&worst_dropping), 2)
+            ),
             is_met: least(&worst) >= -0.002,
         },
         Goal {
-            what: "mean deviation from the promise, worst setup".into(),
+            what: "mean deviation from the promise with surplus dropped, worst setup".into(),
             published: "1.4 to 5.3 %",
             wanted: "0.5 %",
             ours: percent(greatest(&means), 2),
@@ -297,7 +302,7 @@ pub fn class_widths() -> Findings {
             let [theirs, ours] = setups.each_ref().map(|(lab, setup)| {
                 let disk = setup.disk.clone().with_class_width(width);
                 let demands: Vec<_> = setup.plan.streams.iter().map(Admitted::demand).collect();
-                let Ok(plan) = Admission::new(&disk).test(&demands) else {
+                let Ok(plan) = lab.admission(&disk).test(&demands) else {
                     return "refused".into();
                 };
                 let setup = Setup { disk, plan };

@@ -14,7 +14,8 @@ pub fn bandwidth() -> Findings {
         "The share of the average-case bandwidth that streams of quality 99.9 % are admitted for. The first\n\
          figure allows one worst case for the request that overlaps a period's end, and the second its exact\n\
          distribution, as `drops` does. The thesis reports 85 to 95 % for the first. The last column is the\n\
-         lowest quality that any of these streams then achieves in 200 s.",
+         lowest quality that any of these streams then achieves in 200 s: at the very limit, no slack is left to\n\
+         make up for the slow stretches of a fragmented file.",
     );
     findings.table(&[
         "drive",

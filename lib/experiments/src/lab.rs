@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, time::Duration};
 use config::workload::BestEffort;
 use das::{Kind, Settings, Surplus};
 use disk_model::{Layout, Model};
-use qas::{Admission, Demand, Disk, Plan, Rate, RequestSize, ServiceTimes};
+use qas::{Admission, Demand, Disk, Overlap, Plan, Rate, RequestSize, ServiceTimes};
 use sim::{Hardware, Placement, Results, Simulation, User};
 use units::{Bandwidth, Bytes, Direction, Quality};
 
@@ -112,6 +112,18 @@ impl Lab {
         run(&self.simulation(setup))
     }
 
+    /// The schedulers of the thesis go with its allowance for the overlap.
+    pub fn admission<'a>(&self, disk: &'a Disk) -> Admission<'a> {
+        let overlap = match self.settings.kind {
+            Kind::Drops => Overlap::Exact,
+            _ => Overlap::WorstCase,
+        };
+        Admission {
+            overlap,
+            ..Admission::new(disk)
+        }
+    }
+
     /// No streams, on the model's own times.
     pub fn empty(&self) -> Setup {
         Setup {
@@ -123,7 +135,7 @@ impl Lab {
     /// The most of `mix` that is admitted at no more than `load`, on its own service times.
     pub fn fill(&self, mix: Mix, load: f64) -> Setup {
         let on = |disk| Setup {
-            plan: most(Admission::new(&disk), mix, load),
+            plan: most(self.admission(&disk), mix, load),
             disk,
         };
         let first = on(Disk::of_model(self.model));

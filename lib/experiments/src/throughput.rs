@@ -2,7 +2,7 @@
 
 use das::{Kind, Policy};
 use disk_model::{Layout, Model};
-use qas::Admission;
+
 use report::Plot;
 use sim::{FILE_SIZE, Placement, Simulation};
 use units::{Bytes, show_duration};
@@ -58,7 +58,7 @@ pub fn stream_counts() -> Findings {
         "Streams of quality 98 %, as large as admission allows, beside 16 best-effort requests. Bandwidths are\n\
          in KiB/s, and gains are over `priority`. In the plots, dashed lines are `thesis`. Later files lie\n\
          in slower zones, so a part of what many linear streams lose is the drive's doing: the goals give the\n\
-         loss with that part and without it.",
+         loss with that part and without it. With one random stream, both subsets are plain SATF on one queue.",
     );
     findings.table(&[
         "drive",
@@ -239,7 +239,7 @@ pub fn stream_shares() -> Findings {
             let disk = lab.fill(&mix, 1.0).disk;
             let point = |load| {
                 let setup = Setup {
-                    plan: most(Admission::new(&disk), &mix, load),
+                    plan: most(lab.admission(&disk), &mix, load),
                     disk: disk.clone(),
                 };
                 (setup.plan.load() * 100.0, mib(lab.run(&setup).bandwidth))

@@ -37,22 +37,21 @@ impl<'a> Admission<'a> {
 
     /// As [`Self::admit`], without the search for whom to blame and what would fit.
     pub fn test(&self, demands: &[Demand]) -> Result<Plan, Cause> {
-        let (mut tried, mut first_cause) = (Vec::new(), None);
+        let (mut tried, mut cause) = (Vec::new(), Cause::Empty);
         for choice in Choice::all() {
-            let attempt = shape::tasks(self.disk, demands, choice).and_then(|tasks| {
-                let shapes: Vec<_> = tasks.iter().map(Task::shape).collect();
-                if tried.contains(&shapes) {
-                    return Err(Cause::Empty);
-                }
-                tried.push(shapes);
-                self.plan(demands, &tasks)
-            });
-            match attempt {
+            let tasks = shape::tasks(self.disk, demands, choice)?;
+            let shapes: Vec<_> = tasks.iter().map(Task::shape).collect();
+            if tried.contains(&shapes) {
+                continue;
+            }
+            tried.push(shapes);
+            match self.plan(demands, &tasks) {
                 Ok(plan) => return Ok(plan),
-                Err(cause) => first_cause.get_or_insert(cause),
-            };
+                Err(latest) if choice.is_efficient() => cause = latest,
+                Err(_) => {}
+            }
         }
-        Err(first_cause.unwrap_or(Cause::Empty))
+        Err(cause)
     }
 
     /// The most that a stream like `wanted`, whatever its own rate, could have beside `others`.

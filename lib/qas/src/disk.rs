@@ -204,7 +204,7 @@ fn nearest(measured: &[(Bytes, Direction, ServiceTimes)], kind: Kind) -> (Bytes,
 }
 
 /// Times batches of a stream as the scheduler serves them at worst: each begins with a seek from
-/// anywhere, and has only its own requests to choose from.
+/// anywhere, and has only its own requests to choose from. Runs of reads are taken in order.
 fn time_model(model: Model, kind: Kind) -> ServiceTimes {
     let (capacity, size) = (model.capacity(), kind.size);
     let mut drive = Drive::new(model, 0);
@@ -220,9 +220,9 @@ fn time_model(model: Model, kind: Kind) -> ServiceTimes {
             .collect();
         while !batch.is_empty() {
             let cost = |&index: &usize| estimator.positioning_time(now, &batch[index].1);
-            let next = match kind.layout {
-                Layout::Random => (0..batch.len()).min_by_key(cost).unwrap_or(0),
-                _ => 0,
+            let next = match kind.layout != Layout::Random && kind.direction == Direction::Read {
+                true => 0,
+                false => (0..batch.len()).min_by_key(cost).unwrap_or(0),
             };
             let (offset, target) = batch.remove(next);
             let took = drive.serve(now, offset, size, kind.direction);

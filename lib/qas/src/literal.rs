@@ -3,8 +3,9 @@
 //! This is the judge of the fast method, and the baseline of its speed. It skips the terms that the
 //! equations set to zero, and shares nothing else between streams.
 
-use crate::analysis::Soft;
-use crate::mass::{Mass, multiply_out};
+use convolution::multiply_out;
+
+use crate::{analysis::Soft, mass::Mass};
 
 /// See [`Fast::budgets`](crate::fast::Fast::budgets).
 pub(crate) fn budgets(

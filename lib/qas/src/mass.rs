@@ -1,17 +1,9 @@
 //! Distributions over classes of time, and their sums.
 
-use std::cell::RefCell;
-
-use realfft::RealFftPlanner;
+use convolution::convolve;
 
 /// A tail this light is folded into the last class before it. The FFT's noise lies well below it.
 const NEGLIGIBLE: f64 = 1e-11;
-/// With an operand this short, multiplying out is faster than three transforms.
-const SHORT: usize = 48;
-
-thread_local! {
-    static PLANNER: RefCell<RealFftPlanner<f64>> = RefCell::new(RealFftPlanner::new());
-}
 
 /// A weight for each class of time. What happens after a period's end decides nothing, so sums are
 /// cut off at a limit: a distribution's missing weight is the chance of getting that far.
@@ -128,11 +120,7 @@ impl Mass {
         let room = limit.saturating_sub(first);
         let left = &self.weights[..room.min(self.weights.len())];
         let right = &other.weights[..room.min(other.weights.len())];
-        let mut weights = match left.len().min(right.len()) {
-            0 => return Self::default(),
-            1..=SHORT => multiply_out(left, right),
-            _ => by_transform(left, right),
-        };
+        let mut weights = convolve(left, right);
         weights.truncate(room);
         Self::new(first, weights).trimmed()
     }
@@ -186,46 +174,4 @@ fn negligible<'a>(weights: impl Iterator<Item = &'a f64>) -> (usize, f64) {
         (count, sum) = (count + 1, sum + weight);
     }
     (count, sum)
-}
-
-pub(crate) fn multiply_out(left: &[f64], right: &[f64]) -> Vec<f64> {
-    if left.len() > right.len() {
-        return multiply_out(right, left);
-    }
-    let mut sums = vec![0.0; (left.len() + right.len()).saturating_sub(1)];
-    for (shift, factor) in left.iter().enumerate() {
-        for (sum, weight) in sums[shift..].iter_mut().zip(right) {
-            *sum += factor * weight;
-        }
-    }
-    sums
-}
-
-fn by_transform(left: &[f64], right: &[f64]) -> Vec<f64> {
-    const SIZED: &str = "the plan made the buffers";
-    let length = left.len() + right.len() - 1;
-    let size = length.next_power_of_two();
-    let (forward, inverse) = PLANNER
-        .with_borrow_mut(|plans| (plans.plan_fft_forward(size), plans.plan_fft_inverse(size)));
-
-    let mut signal = forward.make_input_vec();
-    let mut spectrum_of = |weights: &[f64]| {
-        signal[..weights.len()].copy_from_slice(weights);
-        signal[weights.len()..].fill(0.0);
-        let mut spectrum = forward.make_output_vec();
-        forward.process(&mut signal, &mut spectrum).expect(SIZED);
-        spectrum
-    };
-    let mut product = spectrum_of(left);
-    let factors = match std::ptr::eq(left, right) {
-        true => product.clone(),
-        false => spectrum_of(right),
-    };
-    let scale = (size as f64).recip();
-    for (value, factor) in product.iter_mut().zip(&factors) {
-        *value *= factor * scale;
-    }
-    inverse.process(&mut product, &mut signal).expect(SIZED);
-    signal.truncate(length);
-    signal
 }

@@ -24,6 +24,11 @@ pub(crate) struct Choice {
 }
 
 impl Choice {
+    /// Whether requests may be as large as suits the disk. A refusal explains the last such choice.
+    pub fn is_efficient(self) -> bool {
+        self.largest_request == LARGEST_REQUEST
+    }
+
     /// The best first. Longer periods save seeks and cost buffers and delay. Smaller requests cost
     /// seeks, but may be all that a stream with a short period can wait for.
     pub fn all() -> impl Iterator<Item = Self> {

@@ -62,9 +62,15 @@ fn without_streams_the_default_is_within_three_percent_of_plain_satf() {
     {
         let mut simulation = flooded(Hardware::Model(model), &Disk::of_model(model), &[]);
         (simulation.loads, simulation.duration) = (vec![load(layout)], Duration::from_secs(30));
-        let default = speed(&simulation);
-        simulation.settings.policy = Some(Policy::Satf);
-        assert!(default >= 0.97 * speed(&simulation), "{model}, {layout}");
+        for direction in [Direction::Read, Direction::Write] {
+            (simulation.loads[0].direction, simulation.settings.policy) = (direction, None);
+            let default = speed(&simulation);
+            simulation.settings.policy = Some(Policy::Satf);
+            assert!(
+                default >= 0.97 * speed(&simulation),
+                "{model}, {layout} {direction}"
+            );
+        }
     }
 }
 
@@ -83,20 +89,34 @@ fn the_default_bounds_the_wait_without_collapsing_as_satfuf_does() {
 
 #[test]
 fn the_subset_is_ahead_of_the_thesis_s_and_of_priorities_on_every_layout() {
-    for layout in Layout::ALL {
-        let requests = if layout == Layout::Random { 3 } else { 10 };
-        let mut simulation = on_the_model(&vec![stream(requests, 1000, 0.98, layout); 32]);
+    let both_ways =
+        |layout| [Direction::Read, Direction::Write].map(|direction| (layout, direction));
+    for (layout, direction) in Layout::ALL.into_iter().flat_map(both_ways) {
+        let requests = match (layout, direction) {
+            (Layout::Random, _) => 3,
+            (_, Direction::Read) => 10,
+            (_, Direction::Write) => 5,
+        };
+        let mut simulation = on_the_model(&vec![
+            Demand {
+                direction,
+                ..stream(requests, 1000, 0.98, layout)
+            };
+            32
+        ]);
         simulation.loads = vec![BestEffort {
             queue_depth: 16,
+            direction,
             ..load(layout)
         }];
+        simulation.duration = Duration::from_secs(30);
         let [ours, thesis, priority] = [Kind::Drops, Kind::Thesis, Kind::Priority].map(|kind| {
             simulation.settings.kind = kind;
             speed(&simulation)
         });
         assert!(
             ours > thesis && ours > priority,
-            "{layout}: {ours} {thesis} {priority}"
+            "{layout} {direction}: {ours} {thesis} {priority}"
         );
     }
 }
