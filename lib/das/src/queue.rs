@@ -7,6 +7,8 @@ use units::{Bytes, Direction, Time};
 
 use crate::{Loss, Request};
 
+const IN_USE: &str = "an entry's slot is in use";
+
 /// Where requests without a place are kept.
 pub(crate) const NOWHERE: Bytes = Bytes(u64::MAX);
 
@@ -82,6 +84,10 @@ impl<T> Queue<T> {
         &self.details[entry.slot as usize]
     }
 
+    pub fn request(&self, entry: &Entry) -> &Request<T> {
+        self.requests[entry.slot as usize].as_ref().expect(IN_USE)
+    }
+
     /// The index of the first entry at or after `position`.
     pub fn index_from(&self, position: Bytes) -> usize {
         self.entries
@@ -154,7 +160,5 @@ impl<T> Queue<T> {
 }
 
 fn occupant<T>(slots: &mut [Option<T>], slot: u32) -> T {
-    slots[slot as usize]
-        .take()
-        .expect("an entry's slot is in use")
+    slots[slot as usize].take().expect(IN_USE)
 }

@@ -1,6 +1,7 @@
 //! The state machine that callers see: streams and requests going in.
 
 mod dispatch;
+mod lengthen;
 
 use std::time::Duration;
 
@@ -34,6 +35,7 @@ pub struct Scheduler<T> {
     subset: Subset,
     /// One follows the disk, and the other is a request ahead of it.
     estimators: Option<[Estimator; 2]>,
+    larger_worst_cases: Vec<(Bytes, Duration)>,
     head: Bytes,
     running: Option<Running>,
     prepared: Option<Entry>,
@@ -57,6 +59,7 @@ impl<T> Scheduler<T> {
             clients: Clients::new(settings.queue_limit),
             subset: Subset::default(),
             estimators: estimator.map(|estimator| [estimator.clone(), estimator]),
+            larger_worst_cases: Vec::new(),
             head: Bytes::ZERO,
             running: None,
             prepared: None,

@@ -26,6 +26,13 @@ pub(crate) struct Outlook {
     pub is_queued: bool,
 }
 
+impl Outlook {
+    /// Requests get slower as there are fewer to choose from, so best effort leaves them a tenth more.
+    pub fn surely_fits(&self, time: Duration) -> bool {
+        (self.total * 1.1).fits(time)
+    }
+}
+
 impl Timetable {
     /// The first hard deadline that could not wait `delay(period)` from `now`, if the worst happens.
     pub fn first_at_risk(&self, now: Time, delay: impl Fn(Duration) -> Duration) -> Option<Time> {
@@ -87,13 +94,47 @@ impl Timetable {
 
     /// Whether all hard work is sure to be in time, if the disk is taken until `free`.
     pub fn keeps_hard_promises(&self, free: Time) -> bool {
-        // The request under way may be of a stream that has left, and longer than admission allows for.
-        let survives_it = |level: &Level| {
-            let due = level.boundary_from(free);
-            level.future.worst_case.is_zero() || free + self.worst_case_until(due) <= due
+        self.keeps_hard_promises_with(free, |_| Duration::ZERO)
+    }
+
+    fn keeps_hard_promises_with(&self, free: Time, margin: impl Fn(Duration) -> Duration) -> bool {
+        // The request in the way may be longer than admission allows for: a lengthened one, or one
+        // of a stream that has left. So a period that begins before it ends needs a test too.
+        let survives = |level: &Level| {
+            let due = level.end + level.period;
+            level.future.worst_case.is_zero()
+                || free + self.worst_case_until(due) + margin(level.period) <= due
         };
         let mut delayed = self.levels.iter().filter(|level| level.end < free);
-        delayed.all(survives_it) && self.first_at_risk(free, |_| Duration::ZERO).is_none()
+        delayed.all(survives) && self.first_at_risk(free, margin).is_none()
+    }
+
+    /// Whether best effort may take the disk until `free`, however far off that is.
+    pub fn can_wait_until(&self, free: Time) -> bool {
+        let headroom = |period| self.headroom(period);
+        let is_content = |level: &Level| {
+            let by = |due: Time| {
+                let outlook = self.outlook(due, Time::NEVER, Standing::Behind, level.period);
+                (
+                    outlook.is_queued,
+                    outlook.surely_fits(due - (free + headroom(level.period))),
+                )
+            };
+            let (is_queued, fits) = by(level.end);
+            (fits || !is_queued) && (free <= level.end || by(level.end + level.period).1)
+        };
+        self.keeps_hard_promises_with(free, headroom)
+            && self
+                .levels
+                .iter()
+                .filter(|level| level.has_soft_streams())
+                .all(is_content)
+            && self.deferrals().all(|from| free <= from)
+    }
+
+    /// How early work of this period aims to be done.
+    pub fn headroom(&self, period: Duration) -> Duration {
+        self.settings.headroom.min(period / 4)
     }
 
     /// Whether the soft streams whose periods end after `after` have the time that they are owed.
@@ -151,6 +192,10 @@ impl Timetable {
 }
 
 impl Level {
+    pub fn has_soft_streams(&self) -> bool {
+        self.is_running() && (self.future.owed.is_some() || self.claims.owed.is_some())
+    }
+
     /// The hard work that has to be done by `time` if it is to be spread evenly over the period.
     /// Left to the end, it would take a whole short period away from the soft streams.
     pub fn behind_pace(&self, time: Time) -> Work {

@@ -14,9 +14,6 @@ use crate::stream::{Standing, Stream};
 use crate::timetable::Timetable;
 use crate::{Kind, Surplus};
 
-/// Requests get slower as there are fewer to choose from, so best effort leaves them this much more.
-const CAUTION: f64 = 1.1;
-
 /// Which of a level's streams are in the subset.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Gate {
@@ -76,8 +73,7 @@ impl Subset {
     }
 
     fn keep_promises(&mut self, timetable: &Timetable, now: Time) {
-        let margin =
-            |period: Duration| timetable.blocking + timetable.settings.headroom.min(period / 4);
+        let margin = |period: Duration| timetable.blocking + timetable.headroom(period);
         if let Some(due) = timetable.first_at_risk(now, margin) {
             for (gate, level) in self.gates.iter_mut().zip(&timetable.levels) {
                 gate.hard = level.end <= due;
@@ -106,7 +102,7 @@ impl Subset {
                 let outlook =
                     timetable.outlook(level.end, deadlines, Standing::Behind, level.period);
                 let time = level.end - (now + margin(level.period));
-                if outlook.is_queued && !(outlook.total * CAUTION).fits(time) {
+                if outlook.is_queued && !outlook.surely_fits(time) {
                     return self.close_below(timetable, number, Standing::Behind, deadlines);
                 }
             }
@@ -128,12 +124,6 @@ impl Subset {
         for (gate, level) in self.gates.iter_mut().zip(&timetable.levels) {
             gate.hard |= level.end <= end || level.behind_pace(end).is_some();
         }
-    }
-}
-
-impl Level {
-    fn has_soft_streams(&self) -> bool {
-        self.is_running() && (self.future.owed.is_some() || self.claims.owed.is_some())
     }
 }
 

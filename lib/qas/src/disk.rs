@@ -145,6 +145,21 @@ impl Disk {
         read.max(write).max(self.longest_flush)
     }
 
+    /// Worst cases for sizes above [`Self::best_effort_limit`], up to 4 MiB, the smallest first.
+    pub fn larger_worst_cases(&self) -> Vec<(Bytes, Duration)> {
+        let largest = match self.source {
+            Source::Uniform(_) => Bytes::ZERO,
+            _ => Bytes::mib(4),
+        };
+        let worst_case = |size| {
+            let of = |direction| self.service_times(size, direction).worst_case();
+            (size, of(Direction::Read).max(of(Direction::Write)))
+        };
+        let sizes = (12..=22).map(|power| Bytes(1 << power));
+        let larger = sizes.filter(|&size| self.best_effort_limit < size && size <= largest);
+        larger.map(worst_case).collect()
+    }
+
     /// The times of a request that has no neighbour in the queue.
     pub fn service_times(&self, size: Bytes, direction: Direction) -> Arc<ServiceTimes> {
         self.times(Kind::lone(size, direction))

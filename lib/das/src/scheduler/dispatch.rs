@@ -12,12 +12,13 @@ use crate::stream::Standing;
 use crate::{Completion, Loss, Outcome, Owner, Request, Step};
 
 pub(super) struct Running {
+    pub source: Source,
     owner: Owner,
     standing: Standing,
     /// None if the request has no place.
-    target: Option<Target>,
+    pub target: Option<Target>,
     started: Time,
-    worst_case: Duration,
+    pub worst_case: Duration,
     deadline: Time,
     /// Whether best effort could have had its turn.
     in_slack: bool,
@@ -199,6 +200,7 @@ impl<T> Scheduler<T> {
             self.head = Bytes(request.position.0.saturating_add(request.size.0));
         }
         self.running = Some(Running {
+            source,
             owner,
             standing,
             target: has_place.then_some(details.target),

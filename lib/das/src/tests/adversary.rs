@@ -6,7 +6,7 @@ use fastrand::Rng;
 use qas::{Admission, Admitted, Demand, Disk, Rate, RequestSize, ServiceTimes};
 use units::{Bytes, Direction, Time};
 
-use super::{Rig, WORST_CASE, at, demand, ms};
+use super::{LARGER, Rig, WORST_CASE, at, demand, ms};
 use crate::{ClientId, Kind, Loss, Outcome, Owner, Policy, Settings, StreamId};
 
 struct Adversary {
@@ -16,6 +16,7 @@ struct Adversary {
     admitted: Vec<(StreamId, Admitted)>,
     hard_done: u64,
     deadlines_met: u64,
+    lengthened: u64,
     broken: u64,
 }
 
@@ -39,6 +40,7 @@ impl Adversary {
             admitted: Vec::new(),
             hard_done: 0,
             deadlines_met: 0,
+            lengthened: 0,
             broken: 0,
         }
     }
@@ -115,7 +117,12 @@ impl Adversary {
             .iter()
             .find(|(id, _)| owner == Owner::Stream(*id));
         let terms = stream.map(|(_, stream)| stream.terms);
-        let worst = terms.map_or(WORST_CASE, |terms| terms.worst_case);
+        let larger = LARGER
+            .iter()
+            .find(|&&(size, _)| (Bytes::kib(65)..=size).contains(&self.rig.running));
+        let lone = larger.map_or(WORST_CASE, |&(_, time)| time);
+        let worst = terms.map_or(lone, |terms| terms.worst_case);
+        self.lengthened += u64::from(terms.is_none() && larger.is_some());
         let took = match always_worst || self.random.bool() {
             true => worst,
             false => Duration::from_nanos(self.random.u64(1..=worst.as_nanos() as u64)),
@@ -138,6 +145,7 @@ impl Adversary {
     }
 
     fn play(mut self, seed: u64) -> Self {
+        self.rig.lengthens = seed % 7 < 4;
         if seed % 4 == 3 {
             self.rig.greedy.remove(&ClientId(0));
         }
@@ -165,16 +173,17 @@ impl Adversary {
 
 #[test]
 fn no_hard_request_and_no_accepted_deadline_is_ever_missed() {
-    let (mut hard_done, mut deadlines_met) = (0, 0);
+    let (mut hard_done, mut deadlines_met, mut lengthened) = (0, 0, 0);
     for seed in 0..300 {
         let game = Adversary::new(Kind::Drops, seed).play(seed);
         assert_eq!(game.broken, 0, "seed {seed}");
         hard_done += game.hard_done;
+        lengthened += game.lengthened;
         deadlines_met += game.deadlines_met;
     }
     assert!(
-        hard_done > 200_000 && deadlines_met > 10_000,
-        "{hard_done} {deadlines_met}"
+        hard_done > 200_000 && deadlines_met > 10_000 && lengthened > 1000,
+        "{hard_done} {deadlines_met} {lengthened}"
     );
 }
 

@@ -149,3 +149,38 @@ fn headroom_absorbs_a_hiccup_beyond_the_worst_case() {
         .rfind(|(_, it)| matches!(it.owner, Owner::Stream(_)));
     assert!(last.unwrap().0 <= at(800));
 }
+
+#[test]
+fn a_request_is_lengthened_both_ways_over_its_own_client_s_pieces() {
+    let scheduler = Scheduler::new(with(Policy::Fifo), WORST_CASE, None);
+    let mut scheduler = scheduler.with_larger_worst_cases(vec![(Bytes::mib(8), ms(50))]);
+    for (client, mib) in [(0, 5), (0, 4), (0, 6), (0, 3), (1, 7), (0, 1)] {
+        scheduler
+            .submit(at(0), ClientId(client), request(mib, Bytes::mib(1)))
+            .unwrap();
+    }
+    let Step::Run(mut joined) = scheduler.next(at(0)) else {
+        panic!("the disk is free");
+    };
+    scheduler.lengthen(&mut joined, |_, _| true);
+    assert_eq!((joined, scheduler.queued()), (request(3, Bytes::mib(4)), 2));
+    assert_eq!(scheduler.complete(at(50)).unwrap().overran, None);
+}
+
+#[test]
+fn lengthened_requests_cost_soft_streams_nothing() {
+    let mut rig = Rig::new(Settings::default(), &[demand(95, 250, 0.99)]);
+    rig.lengthens = true;
+    rig.flood(ClientId(0));
+    let mut longest = Bytes::ZERO;
+    while rig.now < at(30_000) {
+        rig.dispatch().unwrap();
+        longest = longest.max(rig.running);
+        let larger = super::LARGER
+            .iter()
+            .find(|&&(size, _)| (Bytes::kib(65)..=size).contains(&rig.running));
+        rig.now += larger.map_or(ms(2), |&(_, worst_case)| worst_case);
+        rig.complete();
+    }
+    assert!(longest > Bytes::kib(64) && rig.quality(0) >= 0.99);
+}

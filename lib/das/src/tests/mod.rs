@@ -15,6 +15,11 @@ use crate::{ClientId, Completion, Loss, Owner, Request, Scheduler, Settings, Ste
 
 const WORST_CASE: Duration = Duration::from_millis(10);
 
+const LARGER: [(Bytes, Duration); 2] = [
+    (Bytes::kib(128), Duration::from_millis(27)),
+    (Bytes::kib(512), Duration::from_millis(70)),
+];
+
 fn ms(count: u64) -> Duration {
     Duration::from_millis(count)
 }
@@ -49,11 +54,17 @@ struct Rig {
     /// Clients whose every request is followed by another.
     greedy: HashSet<ClientId>,
     losses: Vec<Loss>,
+    /// Whether best effort is sequential and gets lengthened.
+    lengthens: bool,
+    submitted: u64,
+    /// The size of the latest request that was started.
+    running: Bytes,
 }
 
 impl Rig {
     fn new(settings: Settings, demands: &[Demand]) -> Self {
-        let mut scheduler = Scheduler::new(settings, WORST_CASE, None);
+        let scheduler = Scheduler::new(settings, WORST_CASE, None);
+        let mut scheduler = scheduler.with_larger_worst_cases(LARGER.into());
         let add = |terms| scheduler.add(terms).unwrap();
         let streams: Vec<_> = admit(demands).into_iter().map(add).collect();
         scheduler.start(Time::ZERO, &streams).unwrap();
@@ -65,6 +76,9 @@ impl Rig {
             silent: HashSet::new(),
             greedy: HashSet::new(),
             losses: Vec::new(),
+            lengthens: false,
+            submitted: 0,
+            running: Bytes::ZERO,
         }
     }
 
@@ -82,6 +96,7 @@ impl Rig {
 
     fn request(&mut self, token: Owner) -> Request<Owner> {
         let position = match token {
+            Owner::BestEffort(_) if self.lengthens => Bytes::kib(64 * self.submitted),
             Owner::BestEffort(client) => Bytes::gib(client.0),
             _ => Bytes::mib(self.random.u64(10_000..1_000_000)),
         };
@@ -96,6 +111,7 @@ impl Rig {
     fn submit(&mut self, client: ClientId) {
         let request = self.request(Owner::BestEffort(client));
         self.scheduler.submit(self.now, client, request).unwrap();
+        self.submitted += 1;
     }
 
     fn submit_by(&mut self, deadline: Time, share: Option<StreamId>) -> bool {
@@ -119,7 +135,11 @@ impl Rig {
                     }
                 }
                 Step::Drop(_, loss) => self.losses.push(loss),
-                Step::Run(request) => return Ok(request.token),
+                Step::Run(mut request) => {
+                    self.scheduler.lengthen(&mut request, |_, _| self.lengthens);
+                    self.running = request.size;
+                    return Ok(request.token);
+                }
                 Step::Idle { until } => return Err(until),
             }
         }
@@ -130,7 +150,7 @@ impl Rig {
         if let Owner::BestEffort(client) = completion.owner
             && self.greedy.contains(&client)
         {
-            self.submit(client);
+            (0..self.running.div_ceil(Bytes::kib(64))).for_each(|_| self.submit(client));
         }
         completion
     }
