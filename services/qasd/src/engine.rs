@@ -8,7 +8,7 @@ use std::sync::Arc;
 use das::{ClientId, Outcome, Scheduler, Step};
 use platform::{Errno, Memory};
 use qasd_api::{Decision, Error, Request, Result, Served, StreamId};
-use units::{Bytes, Time};
+use units::{Bytes, Direction, Time};
 
 use crate::invalid;
 use crate::port::{self, Port, PortId};
@@ -38,6 +38,15 @@ pub enum Owner {
     Port(PortId),
 }
 
+/// Whether two pieces that adjoin on the disk are of one write, and so adjoin in memory too. Reads
+/// stay in pieces: the drive reads ahead, so they lose nothing.
+fn are_one_write(earlier: &das::Request<Job>, later: &das::Request<Job>) -> bool {
+    let (first, second) = (&earlier.token, &later.token);
+    earlier.direction == Direction::Write
+        && first.number == second.number
+        && matches!((first.owner, second.owner), (Owner::Port(a), Owner::Port(b)) if a == b)
+}
+
 pub enum Next {
     Run(das::Request<Job>),
     Idle { until: Time },
@@ -61,7 +70,8 @@ impl Engine {
         estimator: Option<disk_model::Estimator>,
     ) -> Self {
         Self {
-            scheduler: Scheduler::new(settings, disk.best_effort_worst_case(), estimator),
+            scheduler: Scheduler::new(settings, disk.best_effort_worst_case(), estimator)
+                .with_larger_worst_cases(disk.larger_worst_cases()),
             statistics: Statistics::new(disk),
             share: None,
             streams: HashMap::with_capacity(MOST_STREAMS),
@@ -79,7 +89,10 @@ impl Engine {
                     stream, requests, ..
                 } => self.begin_period(now, stream, requests),
                 Step::Drop(request, _) => self.finish(now, request, None),
-                Step::Run(request) => return Next::Run(request),
+                Step::Run(mut request) => {
+                    self.scheduler.lengthen(&mut request, are_one_write);
+                    return Next::Run(request);
+                }
                 Step::Idle { until } => return Next::Idle { until },
             }
         }

@@ -198,7 +198,7 @@ impl Port {
         }
     }
 
-    /// Notes the end of a piece that this port has issued. See [`Self::credit`].
+    /// Notes the end of a piece that this port has issued, or of several that were joined. See [`Self::credit`].
     pub fn finish_piece(
         &mut self,
         slot: u64,
@@ -206,7 +206,9 @@ impl Port {
         result: platform::Result<()>,
     ) -> Option<Pending> {
         let pending = self.slots[slot as usize].as_ref()?;
-        self.in_window -= usize::from(pending.request.deadline.is_none());
+        if pending.request.deadline.is_none() {
+            self.in_window -= size.div_ceil(self.piece_size).max(1) as usize;
+        }
         self.credit(slot as u32, size, result)
     }
 

@@ -421,6 +421,34 @@ fn a_large_request_goes_in_pieces_and_a_hard_stream_loses_nothing_to_it() {
 }
 
 #[test]
+fn the_pieces_of_a_write_are_joined_in_slack_and_a_hard_stream_loses_nothing() {
+    let mut rig = Rig::new();
+    let mut receiver = Receiver::new(rig.stream(Direction::Read, 1.0, OnMiss::Gap));
+    rig.lay_out(&[[0, 8192, 8192]], Bytes::mib(8)).unwrap();
+    let (shared, mut done) = rig.queue(64);
+    let (size, data) = (Bytes::mib(8) - Bytes(512), rig.disk[8 << 20..].to_vec());
+    shared.data.whole().copy_from(&data);
+    let flood: Vec<_> = (0..32)
+        .map(|tag| request(tag, Direction::Write, size, None))
+        .collect();
+    rig.engine.submit(rig.now, PORT, &flood).unwrap();
+
+    assert!(rig.play(&mut receiver).0 == data);
+    rig.run_for(Duration::from_secs(20));
+    assert_eq!(
+        completions(&mut done)
+            .iter()
+            .filter(|it| it.result.is_ok())
+            .count(),
+        32
+    );
+    assert!(rig.disk[..size.as_usize()] == data[..size.as_usize()]);
+    assert!(rig.engine.port(PORT).unwrap().is_idle());
+    assert_eq!(rig.engine.scheduler.overruns().count, 0);
+    assert!(rig.transfers < 32 * 128 / 4, "{} transfers", rig.transfers);
+}
+
+#[test]
 fn a_request_with_a_deadline_is_done_in_time_or_not_begun() {
     let mut rig = Rig::new();
     let (_shared, mut done) = rig.queue(2);
