@@ -1,25 +1,53 @@
 //! Everything that a change must pass.
 
+use std::thread;
+
 use crate::shell::{Result, command, run};
 use crate::{redox, tools};
 
+const TEST: &str = "cargo test --locked --workspace --no-fail-fast";
+
+/// Installing waits for the network, and many tests wait for a slowed disk. So the one runs beside
+/// the build, and the others beside clippy.
 pub fn everything() -> Result {
-    tools::install_judges()?;
     run(&mut command("cargo fmt --all --check"))?;
-    run(&mut command(
-        "cargo clippy --locked --workspace --all-targets -- -D warnings",
-    ))?;
-    for_redox(&[])?;
-    // A test that is skipped says so, which it cannot while its output is captured.
-    let mut tests = command("cargo test --locked --workspace --no-fail-fast -- --nocapture");
-    run(tests.env("PATH", tools::search_path()))?;
+    side_by_side(tools::install_judges, || run(command(TEST).arg("--no-run")))?;
+    side_by_side(lint, test)?;
     redox::test_guest_if_configured()
+}
+
+fn test() -> Result {
+    let threads = thread::available_parallelism()?.get().max(4);
+    let mut tests = command(TEST);
+    // A test that is skipped says so, which it cannot while its output is captured.
+    tests.args(["--", "--nocapture", "--test-threads", &threads.to_string()]);
+    run(tests.env("PATH", tools::search_path()))
+}
+
+fn lint() -> Result {
+    let clippy = "cargo clippy --quiet --locked --workspace --all-targets --target-dir target/lint";
+    run(command(clippy).args(["--", "-D", "warnings"]))?;
+    for_redox(&[])
+}
+
+/// Does both to their end, and fails with what either has to say.
+fn side_by_side(one: fn() -> Result, other: fn() -> Result) -> Result {
+    let complaint = |task: fn() -> Result| task().err().map(|error| error.to_string());
+    let one = thread::spawn(move || complaint(one));
+    let complaints = [
+        complaint(other),
+        one.join().map_err(|_| "a check has panicked")?,
+    ];
+    match complaints.into_iter().flatten().collect::<Vec<_>>() {
+        none if none.is_empty() => Ok(()),
+        some => Err(some.join("; ").into()),
+    }
 }
 
 /// Type-checks and lints `packages` for Redox, or all that runs there if none is named.
 pub fn for_redox(packages: &[String]) -> Result {
     let mut clippy = tools::cargo_for_redox("clippy")?;
-    clippy.args(["--target-dir", "target/check-redox"]);
+    clippy.args(["--quiet", "--target-dir", "target/check-redox"]);
     if packages.is_empty() {
         clippy.args(["--workspace", "--exclude", "xtask"]);
     }
