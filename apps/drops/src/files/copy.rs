@@ -5,7 +5,7 @@ use std::fs::{self, Permissions};
 use std::io::{self, Seek, Write};
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use dropsfs_api::{Dropsfs, Error, File, block_size_for, names};
@@ -40,6 +40,8 @@ struct Source {
     file: fs::File,
     /// Only a file that has one can be read again.
     size: Option<Bytes>,
+    /// Less than the size if it has holes, which are then kept.
+    allocated: Bytes,
     mode: u16,
 }
 
@@ -57,6 +59,7 @@ impl Source {
         Ok(Self {
             file,
             size: is_whole.then_some(Bytes(found.len())),
+            allocated: Bytes(512) * found.blocks(),
             mode: if is_whole {
                 found.permissions().mode() as u16 & 0o777
             } else {
@@ -98,6 +101,10 @@ impl Put {
             ))
         })?;
         let path = self.destination(dropsfs)?;
+        let free = dropsfs.status().map_err(cannot("write", &path))?.free;
+        if let Some(needed) = source.size.map(|size| size.min(source.allocated)).filter(|&size| size > free) {
+            return Err(cannot("write", &path)(Error::NoSpace { needed, free }));
+        }
         process::catch_stop_signals();
         let draft = join(split(&path).0, &format!(".put-{}", std::process::id()));
         let mut most = ext2::MAX_BLOCK_SIZE;
@@ -158,12 +165,6 @@ impl Put {
         _ = dropsfs.remove_file(path);
         let flags = OpenFlags::WRITE | OpenFlags::CREATE | OpenFlags::EXCLUSIVE;
         let file = dropsfs.open_with(path, flags, source.mode)?;
-        let space = file.handle().space()?;
-        let free = Bytes(space.free) * space.block_size.into();
-        if let Some(needed) = source.size.filter(|&size| size > free) {
-            return Err(Error::NoSpace { needed, free });
-        }
-
         let unreadable = |error: io::Error| Error::Volume {
             errno: Errno::IO,
             cause: format!(
@@ -187,20 +188,23 @@ impl Put {
             Ok(data)
         };
         let mut data = gather(if source.size.is_some() { CHUNK } else { SAMPLE })?;
-        let is_plain = file.stat()?.block_size == space.block_size;
+        let is_plain = file.stat()?.block_size == file.handle().space()?.block_size;
         let suitable = block_size_for(source.size.unwrap_or(Bytes::of(&data))).filter(|_| is_plain);
         if let Some(size) = self.block_size.or(suitable.map(|size| size.min(most))) {
             file.set_block_size(size)?;
         }
 
         let (bar, mut offset) = (progress_bar(source.size), Bytes::ZERO);
+        let is_sparse = source.size > Some(source.allocated);
         while !data.is_empty() {
-            file.write_at(offset, &data)?;
+            if !is_sparse || data.iter().any(|&byte| byte != 0) {
+                file.write_at(offset, &data)?;
+            }
             offset += Bytes::of(&data);
             bar.set_position(offset.0);
             data = gather(CHUNK)?;
         }
-        Ok(())
+        file.set_size(offset)
     }
 }
 

@@ -205,6 +205,10 @@ impl Recorder {
         }
         let has_stalled = patience.is_some_and(|patience| now - self.moved > patience);
         if has_stalled && waiting > Bytes::ZERO {
+            if self.longest_stall.is_zero() {
+                let warn = || eprintln!("drops: the disk has stalled, so the input has to wait");
+                self.bar.suspend(warn);
+            }
             self.longest_stall = self.longest_stall.max(now - self.moved);
         }
         Ok(has_stalled)

@@ -3,6 +3,7 @@
 mod analyse;
 mod demo;
 mod lsi;
+mod dropsfs;
 mod manual;
 mod measure;
 mod mount;

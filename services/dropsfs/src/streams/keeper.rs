@@ -12,7 +12,7 @@ use std::time::Duration;
 use dropsfs_api::Recorded;
 use ext2::{Claim, File, Volume};
 use platform::{Errno, clock};
-use qasd_api::Progress;
+use qasd_api::{Grant, Progress};
 use units::Bytes;
 
 use super::for_qasd;
@@ -27,6 +27,11 @@ const FOLLOW_INTERVAL: Duration = Duration::from_millis(100);
 const SAVE_INTERVAL: Duration = Duration::from_secs(1);
 /// A client that wants to wait longer asks again, so that no call holds up a shutdown.
 const LONGEST_WAIT: Duration = Duration::from_secs(1);
+
+/// What the disk may need a place for before the keeper has looked again.
+pub fn least_ahead(grant: Grant) -> Bytes {
+    grant.bandwidth().over((grant.period + FOLLOW_INTERVAL) * 2)
+}
 
 /// What a recording is written on. It is given back when the recording has been saved.
 pub struct Tape {
@@ -222,7 +227,7 @@ impl Tape {
         let (grant, claimed) = (self.stream.grant(), self.claim.range().end);
         let share = Bytes(self.volume.usage().free.0 / 8);
         let wanted = grant.bandwidth().over(CLAIM_AHEAD).min(share);
-        let wanted = wanted.max(Bytes(grant.buffer.size() as u64));
+        let wanted = wanted.max(least_ahead(grant));
         let mut blocks = (settled + wanted)
             .saturating_sub(claimed)
             .div_ceil(self.block);

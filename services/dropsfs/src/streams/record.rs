@@ -91,7 +91,7 @@ impl Streams {
         let mut block = block.unwrap_or_default().max(request_size);
         let user = User::new(caller.uid, caller.gid);
         let claim = loop {
-            let least = Bytes(inner.grant().buffer.size() as u64);
+            let least = keeper::least_ahead(inner.grant());
             let end = limit.unwrap_or_else(|| (from + least).round_up(block));
             let has_choice = file.stat()?.size == Bytes::ZERO;
             let shortage = match self.claim(file, &user, has_choice.then_some(block), from, end) {
