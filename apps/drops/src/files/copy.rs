@@ -102,7 +102,11 @@ impl Put {
         })?;
         let path = self.destination(dropsfs)?;
         let free = dropsfs.status().map_err(cannot("write", &path))?.free;
-        if let Some(needed) = source.size.map(|size| size.min(source.allocated)).filter(|&size| size > free) {
+        if let Some(needed) = source
+            .size
+            .map(|size| size.min(source.allocated))
+            .filter(|&size| size > free)
+        {
             return Err(cannot("write", &path)(Error::NoSpace { needed, free }));
         }
         process::catch_stop_signals();

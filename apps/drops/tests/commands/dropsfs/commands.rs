@@ -135,8 +135,14 @@ fn files_go_in_and_out_and_a_failed_copy_replaces_nothing() {
         ("lost+found\n", free)
     );
 
-    judge(&system, "truncate -s 40M sparse && cat a >> sparse && truncate -s 50M sparse");
-    judge(&system, "$DROPS put sparse dropsfs:/ && $DROPS get dropsfs:/sparse - | cmp - sparse");
+    judge(
+        &system,
+        "truncate -s 40M sparse && cat a >> sparse && truncate -s 50M sparse",
+    );
+    judge(
+        &system,
+        "$DROPS put sparse dropsfs:/ && $DROPS get dropsfs:/sparse - | cmp - sparse",
+    );
     system.ok("rm dropsfs:/sparse");
 
     // It does not fit in the blocks that suit its size.

@@ -187,7 +187,10 @@ fn a_storm_of_commits_costs_a_stream_nothing_even_at_the_limit_of_admission() {
 
     let commit = |number, is_over: &AtomicBool| {
         let files = (0..).map(|count| {
-            let file = system.dropsfs.create(&format!("dropsfs:/{number}-{}", count % 50)).unwrap();
+            let file = system
+                .dropsfs
+                .create(&format!("dropsfs:/{number}-{}", count % 50))
+                .unwrap();
             file.write_at(Bytes::ZERO, &film[..20_000]).unwrap();
             file.sync().unwrap();
         });
@@ -199,7 +202,10 @@ fn a_storm_of_commits_costs_a_stream_nothing_even_at_the_limit_of_admission() {
         playback.read_to_end(&mut played).unwrap();
     });
     let account = playback.close().unwrap();
-    assert!(played == film && (account.due, account.done) == (48, 48), "{account:?}");
+    assert!(
+        played == film && (account.due, account.done) == (48, 48),
+        "{account:?}"
+    );
     system.stop();
 }
 
