@@ -76,19 +76,25 @@ pub(crate) fn zeros(size: usize) -> Buf {
 pub(crate) struct Blocks {
     device: Arc<dyn BlockDevice>,
     pub size: usize,
-    /// Idle buffers in which batches are put together.
-    staging: Mutex<Vec<Vec<u8>>>,
+    /// Idle buffers in which batches are put together: a few large ones, and small ones for all others.
+    large: Mutex<Vec<Vec<u8>>>,
+    small: Mutex<Vec<Vec<u8>>>,
 }
 
 impl Blocks {
     const LARGEST_REQUEST: usize = 1 << 20;
-    const LARGEST_BATCH: usize = 2 << 20;
+    const LARGE_BATCH: usize = 2 << 20;
+    const LARGE_BUFFERS: usize = 4;
+    const SMALL_BATCH: usize = 256 << 10;
 
     pub fn new(device: Arc<dyn BlockDevice>, size: usize) -> Self {
         Self {
             device,
             size,
-            staging: Mutex::default(),
+            large: Mutex::new(Vec::from_iter(
+                (0..Self::LARGE_BUFFERS).map(|_| vec![0; Self::LARGE_BATCH]),
+            )),
+            small: Mutex::default(),
         }
     }
 
@@ -96,12 +102,22 @@ impl Blocks {
         Bytes(block * self.size as u64)
     }
 
-    /// Lends `work` a buffer for one batch.
+    /// Lends `work` a buffer for batches of so many `blocks`, or of fewer while many threads want that.
     fn stage<T>(&self, blocks: usize, work: impl FnOnce(&mut [u8]) -> T) -> T {
-        let idle = lock(&self.staging).pop();
-        let mut buffer = idle.unwrap_or_else(|| vec![0; Self::LARGEST_BATCH]);
-        let outcome = work(&mut buffer[..blocks * self.size]);
-        lock(&self.staging).push(buffer);
+        let is_large = blocks * self.size > Self::SMALL_BATCH;
+        let large = is_large.then(|| lock(&self.large).pop()).flatten();
+        let (idle, mut buffer) = match large {
+            Some(large) => (&self.large, large),
+            None => {
+                let small = lock(&self.small).pop();
+                (
+                    &self.small,
+                    small.unwrap_or_else(|| vec![0; Self::SMALL_BATCH]),
+                )
+            }
+        };
+        let outcome = work(&mut buffer);
+        lock(idle).push(buffer);
         outcome
     }
 
@@ -124,17 +140,15 @@ impl Blocks {
 
     /// Reads each block into the buffer beside it.
     pub fn read_into(&self, blocks: &mut [(Block, Buf)]) -> io::Result<()> {
-        blocks
-            .chunks_mut(Self::LARGEST_BATCH / self.size)
-            .try_for_each(|blocks| {
-                self.stage(blocks.len(), |buffer| {
-                    self.device.read(&mut self.requests(blocks, buffer))?;
-                    for ((_, buf), content) in blocks.iter_mut().zip(buffer.chunks(self.size)) {
-                        Buf::make_mut(buf).copy_from_slice(content);
-                    }
-                    Ok(())
-                })
-            })
+        self.stage(blocks.len(), |buffer| {
+            for blocks in blocks.chunks_mut(buffer.len() / self.size) {
+                self.device.read(&mut self.requests(blocks, buffer))?;
+                for ((_, buf), content) in blocks.iter_mut().zip(buffer.chunks(self.size)) {
+                    Buf::make_mut(buf).copy_from_slice(content);
+                }
+            }
+            Ok(())
+        })
     }
 
     pub fn read(&self, blocks: impl Iterator<Item = Block>) -> io::Result<Vec<Buf>> {
@@ -148,18 +162,16 @@ impl Blocks {
     }
 
     pub fn write(&self, blocks: &[(Block, Buf)]) -> io::Result<()> {
-        blocks
-            .chunks(Self::LARGEST_BATCH / self.size)
-            .try_for_each(|blocks| {
-                self.stage(blocks.len(), |buffer| {
-                    for ((_, buf), content) in blocks.iter().zip(buffer.chunks_mut(self.size)) {
-                        content.copy_from_slice(buf);
-                    }
-                    let requests = self.requests(blocks, buffer).into_iter();
-                    self.device
-                        .write(&Vec::from_iter(requests.map(|(at, data)| (at, &*data))))
-                })
-            })
+        self.stage(blocks.len(), |buffer| {
+            for blocks in blocks.chunks(buffer.len() / self.size) {
+                for ((_, buf), content) in blocks.iter().zip(buffer.chunks_mut(self.size)) {
+                    content.copy_from_slice(buf);
+                }
+                let requests = self.requests(blocks, buffer).into_iter();
+                (self.device).write(&Vec::from_iter(requests.map(|(at, data)| (at, &*data))))?;
+            }
+            Ok(())
+        })
     }
 
     /// Writes one block, and makes it durable with all that was written before.

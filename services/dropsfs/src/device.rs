@@ -24,7 +24,7 @@ const SMALL: Class = Class {
 const LARGE: Class = Class {
     memory: Bytes::mib(1),
     depth: DEPTH,
-    most: 8,
+    most: 6,
 };
 
 /// Kept back from a deadline for the way to qasd, and the answer's way to the client.

@@ -1,5 +1,6 @@
 //! A mounted volume, and its names.
 
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
@@ -139,6 +140,12 @@ impl Volume {
     pub fn sync(&self) -> Result {
         self.engine.reap_closed();
         self.engine.commit()
+    }
+
+    /// Lets little pile up for the next commit, so that a sync is quick. Writers pay for that with
+    /// smaller batches.
+    pub fn keep_commits_small(&self, small: bool) {
+        self.engine.limits.is_brisk.store(small, Ordering::Relaxed);
     }
 
     pub fn usage(&self) -> Usage {

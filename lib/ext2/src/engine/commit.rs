@@ -124,7 +124,7 @@ impl Engine {
             }
         }
         match &mut *journal {
-            Some(journal) if checkpoint || journal.backlog() > self.limits.cache / 4 => {
+            Some(journal) if checkpoint || journal.backlog() > self.limits.backlog() => {
                 journal.checkpoint(disk)
             }
             _ => Ok(()),

@@ -149,13 +149,13 @@ impl Engine {
 
     /// The blocks that are written behind at a time.
     pub(super) fn batch_len(&self) -> usize {
-        self.limits.dirty_data / 4
+        self.limits.dirty_data() / 4
     }
 
     /// Keeps a writer from running ahead of the disk. One that wrote little passes a greedy one.
     pub fn throttle(&self, ino: Ino, wrote: u64) -> Result {
         let is_modest = wrote < self.batch_len() as u64 / 4;
-        let limit = self.limits.dirty_data * if is_modest { 2 } else { 1 };
+        let limit = self.limits.dirty_data() * if is_modest { 2 } else { 1 };
         let mut state = self.state();
         while state.dirty.unwritten() > limit {
             if state.dirty.waiting() < self.batch_len() {

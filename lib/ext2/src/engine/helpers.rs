@@ -66,7 +66,7 @@ impl Engine {
         if commits.is_under_way() || state.read_only.is_some() {
             return None;
         }
-        if state.uncommitted() >= self.limits.commit / 2 {
+        if state.uncommitted() >= self.limits.commit() / 2 {
             return Some(Duration::ZERO);
         }
         let since = commits.dirty_since.or(commits.logged_since)?;

@@ -12,6 +12,7 @@ mod helpers;
 mod mount;
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -51,6 +52,31 @@ pub struct Limits {
     /// A commit this large takes no further operation.
     commit: usize,
     commit_interval: Duration,
+    /// While this is set, no commit has much more to write than `small`, of data or of metadata.
+    pub is_brisk: AtomicBool,
+    small: usize,
+}
+
+impl Limits {
+    fn dirty_data(&self) -> usize {
+        self.unless_brisk(self.dirty_data, self.small)
+    }
+
+    fn commit(&self) -> usize {
+        self.unless_brisk(self.commit, self.small / 2)
+    }
+
+    /// The journal is emptied once it holds so many blocks that are not in their place.
+    fn backlog(&self) -> usize {
+        self.unless_brisk(self.cache / 4, self.small / 2)
+    }
+
+    fn unless_brisk(&self, usual: usize, brisk: usize) -> usize {
+        match self.is_brisk.load(Ordering::Relaxed) {
+            true => usual.min(brisk),
+            false => usual,
+        }
+    }
 }
 
 pub struct State {
@@ -129,7 +155,7 @@ impl Engine {
     pub fn change<T>(&self, mut operation: impl FnMut(&mut Tx) -> Attempt<T>) -> Result<T> {
         let mut checked = |tx: &mut Tx| {
             tx.state.check_writable()?;
-            if tx.state.uncommitted() >= self.limits.commit {
+            if tx.state.uncommitted() >= self.limits.commit() {
                 return Err(Stop::Commit);
             }
             operation(tx)

@@ -67,6 +67,8 @@ impl Engine {
                 dirty_data: (cache / 4).min(in_blocks(Bytes::mib(8))),
                 commit: cache / 4,
                 commit_interval: options.commit_interval,
+                is_brisk: false.into(),
+                small: in_blocks(Bytes::mib(1)),
             },
             state: Mutex::new(State {
                 cache: Cache::new(cache, geometry.block_size),

@@ -16,7 +16,7 @@ use qasd_api::{Grant, Progress};
 use units::Bytes;
 
 use super::for_qasd;
-use super::record::Turn;
+use super::turns::Turn;
 use crate::failure::{Failure, Result};
 use crate::lock;
 

@@ -3,12 +3,12 @@
 mod keeper;
 mod play;
 mod record;
+mod turns;
 
-use std::collections::HashSet;
-use std::sync::{Arc, Condvar, Mutex, Weak};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
-use ext2::{Extents, Ino, Volume};
+use ext2::{Extents, Volume};
 use platform::{Caller, Errno};
 use qasd_api::{Account, Demand, Grant, StreamId};
 use units::{Bandwidth, Bytes, Direction};
@@ -17,6 +17,7 @@ use crate::device::Device;
 use crate::failure::{Result, invalid};
 use crate::lock;
 use keeper::Keeper;
+use turns::Turns;
 
 /// The periods that admission chooses where a client names none.
 const USUAL_PERIOD: Duration = Duration::from_secs(1);
@@ -28,14 +29,7 @@ pub struct Streams {
     device: Arc<Device>,
     volume: Arc<Volume>,
     admitted: Mutex<Vec<Weak<Stream>>>,
-    recorded: Arc<Recorded>,
-}
-
-/// The files whose recordings have not been saved for the last time.
-#[derive(Default)]
-struct Recorded {
-    files: Mutex<HashSet<Ino>>,
-    left: Condvar,
+    turns: Arc<Turns>,
 }
 
 /// An admitted stream. Dropping it ends it.
@@ -59,7 +53,7 @@ impl Streams {
             device: Arc::clone(device),
             volume: Arc::clone(volume),
             admitted: Mutex::default(),
-            recorded: Arc::default(),
+            turns: Turns::new(volume),
         }
     }
 
@@ -80,12 +74,7 @@ impl Streams {
     /// Returns once the disk has done with every stream, and every recording is saved.
     pub fn end_all(&self) {
         self.all().iter().for_each(|stream| stream.end());
-        let files = lock(&self.recorded.files);
-        drop(
-            self.recorded
-                .left
-                .wait_while(files, |files| !files.is_empty()),
-        );
+        self.turns.wait_until_all_are_back();
     }
 
     fn all(&self) -> Vec<Arc<Stream>> {

@@ -1,20 +1,19 @@
 //! The admission of a recording, which needs space as well as time (Reuther 2006, 4.2.2).
 
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use dropsfs_api::protocol::BUFFERED_PERIODS;
 use dropsfs_api::{Error, block_size_for};
-use ext2::{Changes, Claim, File, Ino, User};
-use platform::{Caller, Errno};
+use ext2::{Changes, Claim, File, User};
+use platform::Caller;
 use qasd_api::Demand;
 use units::{Bandwidth, Bytes, Direction};
 
 use super::keeper::{self, Keeper, Tape};
-use super::{ABSURD_BUFFER, Recorded, Side, Stream, Streams, USUAL_PERIOD};
+use super::{ABSURD_BUFFER, Side, Stream, Streams, USUAL_PERIOD};
 use super::{largest_allowed, largest_chosen, on_behalf};
 use crate::failure::{Failure, Result, invalid};
-use crate::lock;
 
 /// For so long the ring still holds a packet that has been written. The client writes it again if a
 /// restart comes before it is durable.
@@ -23,33 +22,6 @@ const HISTORY: Duration = Duration::from_secs(4);
 const HANDOVER: Duration = Duration::from_secs(10);
 /// No request is smaller than a block of any volume, so that a gap is a whole number of blocks.
 const SMALLEST_REQUEST: Bytes = Bytes::kib(4);
-
-/// The right to record one file.
-pub struct Turn {
-    recorded: Arc<Recorded>,
-    ino: Ino,
-}
-
-impl Turn {
-    fn take(recorded: &Arc<Recorded>, ino: Ino, patience: Duration) -> Result<Self> {
-        let files = lock(&recorded.files);
-        let waited =
-            (recorded.left).wait_timeout_while(files, patience, |files| files.contains(&ino));
-        if !waited.unwrap_or_else(PoisonError::into_inner).0.insert(ino) {
-            let (errno, cause) = (Errno::BUSY, "the file is being recorded already".into());
-            return Err(Error::Volume { errno, cause }.into());
-        }
-        let recorded = Arc::clone(recorded);
-        Ok(Self { recorded, ino })
-    }
-}
-
-impl Drop for Turn {
-    fn drop(&mut self) {
-        lock(&self.recorded.files).remove(&self.ino);
-        self.recorded.left.notify_all();
-    }
-}
 
 impl Streams {
     /// The stream begins at `from` in the file, which is zero unless it is coming back.
@@ -82,7 +54,7 @@ impl Streams {
         } else {
             Duration::ZERO
         };
-        let turn = Turn::take(&self.recorded, file.ino(), patience)?;
+        let turn = self.turns.take(file.ino(), patience)?;
 
         // Large blocks let the file be played faster than it was recorded. If the free space is in
         // smaller pieces, the blocks shrink, and then the requests.
@@ -104,8 +76,8 @@ impl Streams {
             } else {
                 usage.available
             };
-            if end - from > free && (limit.is_some() || least > free) {
-                let needed = end - from;
+            let needed = limit.map_or(least, |limit| limit - from);
+            if needed > free {
                 return Err(Error::NoSpace { needed, free }.into());
             }
             block = Bytes(block.0 / 2);

@@ -182,9 +182,9 @@ fn mkfs_overwrites_nothing_unless_it_is_forced_and_can_succeed() {
 
 #[test]
 fn a_recording_ends_cleanly_at_ctrl_c_at_its_duration_and_when_the_volume_is_full() {
-    let system = System::new("16MiB", TODAY);
+    let system = System::new("24MiB", TODAY);
     let record =
-        |name: &str| format!("record dropsfs:/{name} --bandwidth 16MiB/s --period 250ms --json");
+        |name: &str| format!("record dropsfs:/{name} --bandwidth 8MiB/s --period 250ms --json");
     let mut command = system.drops(&record("stopped"));
     let mut child = command
         .stdin(Stdio::piped())
@@ -203,7 +203,7 @@ fn a_recording_ends_cleanly_at_ctrl_c_at_its_duration_and_when_the_volume_is_ful
 
     let run = |line: String| serde_json::from_slice::<Value>(&judge(&system, &line)).unwrap();
     let timed = run(format!(
-        "$DROPS {} --duration 125ms < /dev/zero",
+        "$DROPS {} --duration 250ms < /dev/zero",
         record("timed")
     ));
     assert_eq!(
@@ -211,8 +211,7 @@ fn a_recording_ends_cleanly_at_ctrl_c_at_its_duration_and_when_the_volume_is_ful
         (&"duration".into(), &(2 << 20).into())
     );
 
-    let endless = record("endless").replace("16MiB/s", "8MiB/s");
-    let endless = run(format!("! yes | $DROPS {endless}"));
+    let endless = run(format!("! yes | $DROPS {}", record("endless")));
     let kept = system.content("endless");
     assert_eq!(
         (&endless["ended"], &endless["bytes"]),

@@ -83,7 +83,7 @@ fn old_recordings_are_deleted_by_the_hundred_while_cameras_write_to_a_full_volum
                 volume,
                 old,
                 &number.to_string(),
-                Some(Bytes::kib(256)),
+                Some(Bytes::kib(512)),
                 &data,
             );
         }
@@ -92,7 +92,7 @@ fn old_recordings_are_deleted_by_the_hundred_while_cameras_write_to_a_full_volum
     let (free, data) = (system.free(), noise(1, 5 << 20));
     let mut camera = demand(Direction::Write, "2MiB/s");
     (camera.period, camera.on_miss) = (Some(PERIOD * 2), Some(OnMiss::Gap));
-    camera.request_size = Some(Bytes::kib(256));
+    camera.request_size = Some(Bytes::kib(512));
 
     // Together they need more than is free at the start.
     let start = |name| {
@@ -111,7 +111,7 @@ fn old_recordings_are_deleted_by_the_hundred_while_cameras_write_to_a_full_volum
             scope.spawn(move || {
                 recording.write_all(data).unwrap();
                 let account = recording.finish().unwrap().account;
-                assert_eq!((account.due, account.done), (20, 20));
+                assert_eq!((account.due, account.done), (10, 10));
             });
         }
         for first in [0, 100, 200] {

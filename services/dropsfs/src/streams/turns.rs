@@ -1,0 +1,61 @@
+//! The files that are being recorded. While there are any, commits are kept small, since the time
+//! that one takes is time that a power cut loses.
+
+use std::collections::HashSet;
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::time::Duration;
+
+use dropsfs_api::Error;
+use ext2::{Ino, Volume};
+use platform::Errno;
+
+use crate::failure::Result;
+use crate::lock;
+
+pub struct Turns {
+    volume: Arc<Volume>,
+    files: Mutex<HashSet<Ino>>,
+    left: Condvar,
+}
+
+/// The right to record one file. It is held until the recording has been saved for the last time.
+pub struct Turn {
+    turns: Arc<Turns>,
+    ino: Ino,
+}
+
+impl Turns {
+    pub fn new(volume: &Arc<Volume>) -> Arc<Self> {
+        Arc::new(Self {
+            volume: Arc::clone(volume),
+            files: Mutex::default(),
+            left: Condvar::new(),
+        })
+    }
+
+    pub fn take(self: &Arc<Self>, ino: Ino, patience: Duration) -> Result<Turn> {
+        let files = lock(&self.files);
+        let waited = (self.left).wait_timeout_while(files, patience, |files| files.contains(&ino));
+        let (mut files, _) = waited.unwrap_or_else(PoisonError::into_inner);
+        if !files.insert(ino) {
+            let (errno, cause) = (Errno::BUSY, "the file is being recorded already".into());
+            return Err(Error::Volume { errno, cause }.into());
+        }
+        self.volume.keep_commits_small(true);
+        let turns = Arc::clone(self);
+        Ok(Turn { turns, ino })
+    }
+
+    pub fn wait_until_all_are_back(&self) {
+        drop((self.left).wait_while(lock(&self.files), |files| !files.is_empty()));
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        let mut files = lock(&self.turns.files);
+        files.remove(&self.ino);
+        self.turns.volume.keep_commits_small(!files.is_empty());
+        self.turns.left.notify_all();
+    }
+}
