@@ -217,7 +217,7 @@ impl Recording {
         }
     }
 
-    /// Copies out the packet that begins at `offset` in the file.
+    /// Copies out packets, from `offset` in the file on.
     fn recall(&self, offset: Bytes, data: &mut [u8]) -> Result<()> {
         let buffer = self.sender.buffer();
         let start = ((offset - self.base).0 % buffer.shape().size() as u64) as usize;
@@ -255,7 +255,9 @@ impl Linked for Recording {
         };
         let grant: Grant = ask(&handle, &call)?;
         let mut sender = Sender::new(Buffer::map(&handle, grant.buffer)?);
-        self.recall(from, sender.window(1)?)?;
+        let unsent = (self.touched - from).div_ceil(packet).max(1);
+        let unsent = unsent.min(grant.buffer.packets.into());
+        self.recall(from, sender.window(unsent as u32)?)?;
 
         let ring = Bytes(self.link.grant.buffer.size() as u64);
         let oldest = (self.touched.round_up(packet).saturating_sub(ring)).max(self.base);
@@ -271,7 +273,8 @@ impl Linked for Recording {
         let lost = oldest.saturating_sub(kept).div_ceil(packet);
         let earlier = &mut self.link.earlier;
         (earlier.gaps, earlier.done) = (earlier.gaps + lost, earlier.done.saturating_sub(lost));
-        (self.sender, self.base, self.touched) = (sender, from, self.position);
+        (self.sender, self.base, self.touched) =
+            (sender, from, self.touched.min(from + packet * unsent));
         if self.phase == Phase::Sent {
             self.phase = Phase::Ending;
         }

@@ -155,22 +155,28 @@ fn transfer_by(
     if direction == Direction::Write {
         queue.memory().whole().copy_from(buffer);
     }
-    let allowed = deadline - MESSAGE_TIME - clock::now();
-    let request = |(tag, run): (u32, &Run)| Request {
-        tag,
-        direction,
-        at: run.at,
-        size: Bytes(run.data.len() as u64),
-        buffer: run.data.start,
-        deadline: Some(allowed),
-    };
-    queue.submit(&Vec::from_iter((0..).zip(runs).map(request)))?;
-
     let (mut accepted, mut outcome) = (runs.len(), Ok(()));
-    while queue.in_flight() > 0 {
-        let completion = queue.wait()?;
+    let mut submitted = 0;
+    // A refusal is there when `submit` returns, and no later run may then be written.
+    while submitted < accepted || queue.in_flight() > 0 {
+        let completion = match queue.poll()? {
+            Some(completion) => completion,
+            None if submitted < accepted => {
+                queue.submit(&[Request {
+                    tag: submitted as u32,
+                    direction,
+                    at: runs[submitted].at,
+                    size: Bytes(runs[submitted].data.len() as u64),
+                    buffer: runs[submitted].data.start,
+                    deadline: Some(deadline - MESSAGE_TIME - clock::now()),
+                }])?;
+                submitted += 1;
+                continue;
+            }
+            None => queue.wait()?,
+        };
         match completion.result {
-            Err(Error::DeadlineRefused) => accepted = accepted.min(completion.tag as usize),
+            Err(Error::DeadlineRefused) => accepted = completion.tag as usize,
             result => outcome = outcome.and(result),
         }
     }

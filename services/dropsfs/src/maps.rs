@@ -9,24 +9,27 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use ext2::{File, Ino};
-use platform::{Errno, Mapping, Memory, PAGE, Span};
+use platform::{Errno, Mapping, Memory, PAGE, Span, process};
 use units::Bytes;
 
 use crate::failure::Result;
 use crate::lock;
 
-/// For all mappings together.
+/// For all mappings together. A user whom the system does not trust gets half of each.
 const MOST_MEMORY: Bytes = Bytes::gib(1);
+const MOST_REGIONS: usize = 1024;
 const READ_STEP: usize = 256 * PAGE;
 
 #[derive(Default)]
 pub struct Maps {
-    regions: Mutex<Vec<(Bytes, Weak<Region>)>>,
+    regions: Mutex<Vec<Weak<Region>>>,
     hasher: RandomState,
 }
 
 /// A part of a file in shared memory.
 struct Region {
+    /// Who mapped it first.
+    uid: u32,
     ino: Ino,
     range: Range<Bytes>,
     memory: Arc<Memory>,
@@ -48,13 +51,14 @@ pub struct Loan {
 impl Maps {
     pub fn lend(
         self: &Arc<Self>,
+        uid: u32,
         file: &File,
         offset: u64,
         size: usize,
         writable: bool,
     ) -> Result<(Loan, Mapping)> {
         let end = Bytes(offset).checked_add(Bytes(size as u64));
-        let region = self.region(file.ino(), Bytes(offset)..end.ok_or(Errno::INVALID)?)?;
+        let region = self.region(uid, file.ino(), Bytes(offset)..end.ok_or(Errno::INVALID)?)?;
         self.load(&region, file)?;
         if writable {
             region.writable.get_or_init(|| file.clone());
@@ -99,10 +103,7 @@ impl Maps {
 
     fn all(&self) -> Vec<Arc<Region>> {
         let regions = lock(&self.regions);
-        regions
-            .iter()
-            .filter_map(|(_, region)| region.upgrade())
-            .collect()
+        regions.iter().filter_map(Weak::upgrade).collect()
     }
 
     fn of_file(&self, ino: Ino) -> impl Iterator<Item = Arc<Region>> {
@@ -112,20 +113,29 @@ impl Maps {
     }
 
     /// A region that holds `range`, which may still have to be loaded.
-    fn region(&self, ino: Ino, range: Range<Bytes>) -> Result<Arc<Region>> {
+    fn region(&self, uid: u32, ino: Ino, range: Range<Bytes>) -> Result<Arc<Region>> {
         let mut regions = lock(&self.regions);
-        regions.retain(|(_, region)| region.strong_count() > 0);
-        let mut live = regions.iter().filter_map(|(_, region)| region.upgrade());
-        if let Some(region) = live.find(|region| {
+        regions.retain(|region| region.strong_count() > 0);
+        let live = Vec::from_iter(regions.iter().filter_map(Weak::upgrade));
+        if let Some(region) = live.iter().find(|region| {
             region.ino == ino && region.range.start <= range.start && range.end <= region.range.end
         }) {
-            return Ok(region);
+            return Ok(Arc::clone(region));
         }
         let size = range.end - range.start;
-        if size > MOST_MEMORY - regions.iter().map(|(size, _)| *size).sum() {
+        let fits = |owner: Option<u32>, parts: usize| {
+            let held = live
+                .iter()
+                .filter(|region| owner.is_none_or(|uid| uid == region.uid));
+            let used: usize = held.clone().map(|region| region.memory.size()).sum();
+            held.count() < MOST_REGIONS / parts
+                && size.as_usize() <= (MOST_MEMORY.as_usize() / parts).saturating_sub(used)
+        };
+        if !fits(None, 1) || !(process::is_trusted(uid) || fits(Some(uid), 2)) {
             return Err(Errno::NO_MEMORY.into());
         }
         let region = Arc::new(Region {
+            uid,
             ino,
             range,
             memory: Arc::new(Memory::new(size.as_usize())?),
@@ -133,7 +143,7 @@ impl Maps {
             hashes: Mutex::default(),
             writable: OnceLock::new(),
         });
-        regions.push((size, Arc::downgrade(&region)));
+        regions.push(Arc::downgrade(&region));
         Ok(region)
     }
 

@@ -2,8 +2,8 @@
 
 mod analyse;
 mod demo;
-mod lsi;
 mod dropsfs;
+mod lsi;
 mod manual;
 mod measure;
 mod mount;

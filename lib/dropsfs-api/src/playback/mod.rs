@@ -59,6 +59,11 @@ impl Bridge {
 
     /// Takes `size` bytes that are ready from the cursor.
     fn extend(&mut self, cursor: &mut Cursor, size: usize) -> Result<()> {
+        // A client whose windows overlap never gets to the end of the bridge.
+        if self.used > self.left() {
+            let Window { data, gaps, .. } = self.window(Bytes::ZERO, self.left());
+            (self.data, self.gaps, self.used) = (data.to_vec(), gaps, 0);
+        }
         let (window, end) = (cursor.window(size)?, self.data.len());
         self.gaps.extend(window.gaps.iter().map(|gap| Gap {
             range: end + gap.range.start..end + gap.range.end,

@@ -79,7 +79,7 @@ impl FileScheme {
                         .record(open.caller, file, demand, from, limit)?,
                 )
             }),
-            Call::Start { with } => reply(|| self.streams.start(stream()?, &with)),
+            Call::Start { with } => reply(|| self.streams.start(stream()?, with)),
             Call::Stop => reply(|| stream()?.stop()),
             Call::Change(bandwidth) => reply(|| stream()?.change(bandwidth)),
             Call::Account => reply(|| stream()?.account()),
@@ -111,6 +111,11 @@ impl FileScheme {
 
     fn write_by(&self, open: &Open, deadline: Time, offset: Bytes, data: &[u8]) -> Result<usize> {
         let file = open.file_for(OpenFlags::WRITE)?;
+        if open.flags.contains(OpenFlags::APPEND) {
+            return Err(invalid(
+                "a write with a deadline names its offset; open the file without APPEND",
+            ));
+        }
         let readable = self.volume.open(file.ino(), Access::READ, &User::ROOT)?;
         let block = self.volume.usage().block_size;
         let size = deadline::write(
@@ -128,7 +133,7 @@ impl FileScheme {
 
 impl Open {
     fn become_stream(&self, stream: Arc<Stream>) -> Result<Grant> {
-        let grant = stream.grant();
+        let grant = stream.grant()?;
         (self.stream.set(stream)).map_err(|_| invalid("this handle is a stream already"))?;
         Ok(grant)
     }

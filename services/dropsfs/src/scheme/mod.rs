@@ -20,6 +20,7 @@ use crate::streams::Streams;
 use open::{Open, user_of};
 
 const ENTRIES_PER_LISTING: usize = 256;
+const MAPPINGS_PER_HANDLE: usize = 64;
 
 pub struct FileScheme {
     device_name: String,
@@ -190,8 +191,14 @@ impl Scheme for FileScheme {
             let mut access = OpenFlags::READ;
             access.set(OpenFlags::WRITE, writable);
             let file = open.file_for(access).map_err(|_| Errno::ACCESS)?;
-            let (loan, mapping) = self.maps.lend(file, position(offset)?.0, size, writable)?;
-            lock(&open.loans).push(loan);
+            let mut loans = lock(&open.loans);
+            if loans.len() == MAPPINGS_PER_HANDLE {
+                return Err(Errno::NO_MEMORY.into());
+            }
+            let (loan, mapping) =
+                self.maps
+                    .lend(open.caller.uid, file, position(offset)?.0, size, writable)?;
+            loans.push(loan);
             Ok(mapping)
         })
     }

@@ -35,15 +35,15 @@ pub struct Streams {
 /// An admitted stream. Dropping it ends it.
 pub struct Stream {
     pid: u32,
-    inner: Arc<qasd_api::Stream>,
+    id: StreamId,
+    /// Its side holds this only until it ends, so that the buffer's memory goes with the reservation.
+    inner: Weak<qasd_api::Stream>,
     side: Side,
 }
 
 enum Side {
-    /// No other file gets these blocks while the disk may read them.
-    Playback {
-        _pinned: Extents,
-    },
+    /// With the extents, which no other file gets while the disk may read them.
+    Playback(Mutex<Option<(Arc<qasd_api::Stream>, Extents)>>),
     Recording(Arc<Keeper>),
 }
 
@@ -58,17 +58,18 @@ impl Streams {
     }
 
     /// Starts `stream` together with others of the same process, and says how soon.
-    pub fn start(&self, stream: &Stream, with: &[StreamId]) -> Result<Duration> {
+    pub fn start(&self, stream: &Stream, mut with: Vec<StreamId>) -> Result<Duration> {
+        with.sort();
+        with.dedup();
         let all = self.all();
         let find = |id: &StreamId| {
             // The newest counts, since a qasd that is restarted gives the same names out again.
-            let other =
-                (all.iter()).rfind(|other| other.pid == stream.pid && other.grant().id == *id);
+            let other = (all.iter()).rfind(|other| other.pid == stream.pid && other.id == *id);
             let other = other.ok_or(Errno::STALE)?;
-            other.account().map(|_| &*other.inner)
+            other.account().and_then(|_| other.inner())
         };
         let others = with.iter().map(find).collect::<Result<Vec<_>>>()?;
-        Ok(stream.inner.start_with(&others)?)
+        Ok((stream.inner()?).start_with(&Vec::from_iter(others.iter().map(Arc::as_ref)))?)
     }
 
     /// Returns once the disk has done with every stream, and every recording is saved.
@@ -84,9 +85,13 @@ impl Streams {
             .collect()
     }
 
-    fn add(&self, caller: Caller, inner: Arc<qasd_api::Stream>, side: Side) -> Arc<Stream> {
-        let pid = caller.pid;
-        let stream = Arc::new(Stream { pid, inner, side });
+    fn add(&self, caller: Caller, inner: &Arc<qasd_api::Stream>, side: Side) -> Arc<Stream> {
+        let stream = Arc::new(Stream {
+            pid: caller.pid,
+            id: inner.grant().id,
+            inner: Arc::downgrade(inner),
+            side,
+        });
         let mut admitted = lock(&self.admitted);
         admitted.retain(|stream| stream.strong_count() > 0);
         admitted.push(Arc::downgrade(&stream));
@@ -95,36 +100,36 @@ impl Streams {
 }
 
 impl Stream {
-    pub fn grant(&self) -> Grant {
-        self.inner.grant()
+    pub fn grant(&self) -> Result<Grant> {
+        Ok(self.inner()?.grant())
     }
 
     pub fn lend(&self, offset: u64) -> Result<platform::Mapping> {
-        Ok(self.inner.buffer().lend(offset)?)
+        Ok(self.inner()?.buffer().lend(offset)?)
     }
 
     pub fn stop(&self) -> Result {
-        Ok(self.inner.stop()?)
+        Ok(self.inner()?.stop()?)
     }
 
     pub fn change(&self, bandwidth: Bandwidth) -> Result<Grant> {
-        Ok(self.inner.change(bandwidth)?)
+        Ok(self.inner()?.change(bandwidth)?)
     }
 
     pub fn seek(&self, offset: Bytes) -> Result<u64> {
-        Ok(self.inner.seek(offset)?)
+        Ok(self.inner()?.seek(offset)?)
     }
 
     pub fn account(&self) -> Result<Account> {
         match &self.side {
-            Side::Playback { .. } => Ok(self.inner.progress()?.account),
+            Side::Playback(_) => Ok(self.inner()?.progress()?.account),
             Side::Recording(keeper) => Ok(keeper.recorded()?.account),
         }
     }
 
     pub fn keeper(&self) -> Result<&Keeper> {
         match &self.side {
-            Side::Playback { .. } => Err(invalid("this stream is not a recording")),
+            Side::Playback(_) => Err(invalid("this stream is not a recording")),
             Side::Recording(keeper) => Ok(keeper),
         }
     }
@@ -135,10 +140,23 @@ impl Stream {
         account
     }
 
+    fn inner(&self) -> Result<Arc<qasd_api::Stream>> {
+        if let Side::Recording(keeper) = &self.side {
+            keeper.recorded()?;
+        }
+        self.inner
+            .upgrade()
+            .ok_or_else(|| invalid("the stream has ended"))
+    }
+
     fn end(&self) {
         match &self.side {
             // This fails only if qasd has ended, and then it reads no more either.
-            Side::Playback { .. } => _ = self.inner.leave(),
+            Side::Playback(held) => {
+                let mut held = lock(held);
+                _ = held.as_ref().map(|(inner, _)| inner.leave());
+                *held = None;
+            }
             Side::Recording(keeper) => keeper.end(),
         }
     }

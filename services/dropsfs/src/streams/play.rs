@@ -45,8 +45,9 @@ impl Streams {
             other => other?,
         };
         inner.lay_out(&for_qasd(extents.as_slice(), Bytes::ZERO), size, true)?;
-        let side = Side::Playback { _pinned: extents };
-        Ok((self.add(caller, Arc::new(inner), side), size))
+        let inner = Arc::new(inner);
+        let side = Side::Playback(Some((Arc::clone(&inner), extents)).into());
+        Ok((self.add(caller, &inner, side), size))
     }
 
     fn would_fit(&self, demand: &Demand) -> bool {

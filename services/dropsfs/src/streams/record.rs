@@ -105,7 +105,7 @@ impl Streams {
             limit,
             _turn: turn,
         })?;
-        Ok(self.add(caller, inner, Side::Recording(keeper)))
+        Ok(self.add(caller, &inner, Side::Recording(keeper)))
     }
 
     /// Asks qasd for a stream whose ring has room for the history.

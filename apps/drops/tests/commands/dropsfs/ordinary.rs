@@ -146,6 +146,10 @@ fn mappings_share_their_pages_see_writes_and_are_written_back() {
     first.sync().unwrap();
     assert!(system.content("f") == data);
 
+    let greedy = open().handle();
+    let maps = (0..).map(|page| greedy.map(page * PAGE as u64, PAGE).err());
+    assert_eq!(maps.take(100).flatten().next(), Some(Errno::NO_MEMORY));
+
     // What is still mapped at the end is saved too, as far as the file goes.
     let last = noise(2, 5 * PAGE);
     whole.whole().copy_from(&last);

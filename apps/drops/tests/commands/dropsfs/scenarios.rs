@@ -74,7 +74,7 @@ fn a_recording_that_will_not_fit_is_refused_and_no_space_is_promised_twice() {
 
 #[test]
 fn old_recordings_are_deleted_by_the_hundred_while_cameras_write_to_a_full_volume() {
-    let rig = System::image("256MiB");
+    let rig = System::image("384MiB");
     offline(&rig, |volume| {
         let (old, data) = (make_directory(volume, "old"), vec![1; 512 << 10]);
         let is_roomy = |_: &u32| volume.usage().free > Bytes(volume.usage().size.0 / 20);
@@ -89,7 +89,7 @@ fn old_recordings_are_deleted_by_the_hundred_while_cameras_write_to_a_full_volum
         }
     });
     let system = System::on(rig, TODAY);
-    let (free, data) = (system.free(), noise(1, 5 << 20));
+    let (free, data) = (system.free(), noise(1, 7 << 20));
     let mut camera = demand(Direction::Write, "2MiB/s");
     (camera.period, camera.on_miss) = (Some(PERIOD * 2), Some(OnMiss::Gap));
     camera.request_size = Some(Bytes::kib(512));
@@ -111,7 +111,7 @@ fn old_recordings_are_deleted_by_the_hundred_while_cameras_write_to_a_full_volum
             scope.spawn(move || {
                 recording.write_all(data).unwrap();
                 let account = recording.finish().unwrap().account;
-                assert_eq!((account.due, account.done), (10, 10));
+                assert_eq!((account.due, account.done), (14, 14));
             });
         }
         for first in [0, 100, 200] {
@@ -120,7 +120,7 @@ fn old_recordings_are_deleted_by_the_hundred_while_cameras_write_to_a_full_volum
         }
     });
     assert!(cameras.iter().all(|name| system.content(name) == data));
-    assert!(system.free() >= free + Bytes::mib(150 - 15));
+    assert!(system.free() >= free + Bytes::mib(150 - 22));
     system.stop();
 }
 
