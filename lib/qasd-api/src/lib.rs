@@ -32,6 +32,7 @@
 mod batch;
 mod disk;
 mod error;
+mod post;
 #[doc(hidden)]
 pub mod protocol;
 mod queue;

@@ -6,6 +6,7 @@ use platform::{Errno, Handle};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use units::{Bandwidth, Bytes};
 
+pub use crate::post::{Bell, Inbox};
 use crate::{Completion, Demand, Error, Extent, Request, Result, StreamId};
 
 /// A handle becomes a queue or a stream by its first such call, and stays one.
@@ -43,8 +44,12 @@ pub enum Call {
     ExpectReturners,
     /// `()`. The queue is served by this stream, which was admitted on a queue.
     Join(StreamId),
+    /// `()`. The queue's [`Inbox`] can then be mapped at [`QUEUE_POSTS`], and a [`Bell`] at [`QUEUE_BELL`].
+    OpenPosts,
 }
 
+pub const QUEUE_POSTS: u64 = 1 << 28;
+pub const QUEUE_BELL: u64 = 1 << 29;
 pub const QUEUE_DATA: u64 = 1 << 30;
 
 /// The most ranges of lost data that one `Progress` lists.

@@ -1,5 +1,5 @@
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use dsi::ring::{self, Consumer};
@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use units::{Bytes, Direction};
 
 use crate::disk::Address;
+use crate::post::Outbox;
 use crate::protocol::{Call, PATIENCE, QUEUE_DATA, ask};
 use crate::{Demand, Error, Geometry, Grant, Result};
 
@@ -75,6 +76,9 @@ struct Shared {
     handle: Handle,
     memory: Arc<Memory>,
     in_flight: AtomicUsize,
+    depth: u32,
+    /// From the first post on.
+    outbox: Mutex<Option<Outbox>>,
 }
 
 impl Submitter {
@@ -92,13 +96,33 @@ impl Submitter {
 
     /// Returns as soon as the requests are queued. If one is invalid, none is.
     pub fn submit(&self, requests: &[Request]) -> Result<()> {
-        let Shared {
-            handle, in_flight, ..
-        } = &*self.0;
-        in_flight.fetch_add(requests.len(), Relaxed);
-        ask(handle, &Call::Submit(requests.to_vec())).inspect_err(|_| {
-            in_flight.fetch_sub(requests.len(), Relaxed);
+        self.counting(requests, || {
+            ask(&self.0.handle, &Call::Submit(requests.to_vec()))
         })
+    }
+
+    /// Like [`submit`](Self::submit), but it goes through shared memory where it can, and does not
+    /// wait for qasd. So an invalid request may complete with [`Errno::INVALID`](platform::Errno)
+    /// while the others are served, and only waiting shows that qasd has ended.
+    pub fn post(&self, requests: &[Request]) -> Result<()> {
+        if requests
+            .iter()
+            .any(|request| request.deadline.is_some() || request.is_flush())
+        {
+            return self.submit(requests);
+        }
+        self.counting(requests, || {
+            match &mut *self.0.outbox.lock().unwrap_or_else(PoisonError::into_inner) {
+                Some(outbox) => outbox,
+                none => none.insert(Outbox::open(&self.0.handle, self.0.depth)?),
+            }
+            .post(requests)
+        })
+    }
+
+    fn counting(&self, requests: &[Request], send: impl FnOnce() -> Result<()>) -> Result<()> {
+        self.0.in_flight.fetch_add(requests.len(), Relaxed);
+        send().inspect_err(|_| _ = self.0.in_flight.fetch_sub(requests.len(), Relaxed))
     }
 }
 
@@ -117,6 +141,8 @@ impl Queue {
                         handle.map(QUEUE_DATA, memory.as_usize().next_multiple_of(PAGE))?,
                     ),
                     in_flight: AtomicUsize::new(0),
+                    depth,
+                    outbox: Mutex::default(),
                     handle,
                 })),
             })

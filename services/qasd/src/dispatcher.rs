@@ -4,7 +4,8 @@ use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::{io, thread};
 
 use disk_model::Drive;
-use platform::{Errno, process};
+use platform::{Errno, Memory, PAGE, process};
+use qasd_api::protocol::Bell;
 use units::{Bytes, Time};
 
 use crate::clock::Clock;
@@ -17,7 +18,8 @@ const WORTH_PREPARING: usize = 128;
 
 pub struct Dispatcher {
     state: Mutex<State>,
-    work_has_come: Condvar,
+    /// An idle dispatcher sleeps on this.
+    pub bell: Bell,
     disk_is_busy: Condvar,
     work_is_done: Condvar,
 }
@@ -48,7 +50,7 @@ impl Dispatcher {
                 stopping: false,
                 stopped: false,
             }),
-            work_has_come: Condvar::new(),
+            bell: Bell(Arc::new(Memory::new(PAGE)?)),
             disk_is_busy: Condvar::new(),
             work_is_done: Condvar::new(),
         });
@@ -74,7 +76,13 @@ impl Dispatcher {
         let mut state = lock(&self.state);
         // A request starts at the moment at which the last one ended, so all time is charged.
         let mut now = state.clock.now();
+        // A post counts as having waited since the disk last began a request, so never for too little.
+        let (mut rings, mut last_look) = (0, now);
         while !state.stopping {
+            if std::mem::replace(&mut rings, self.bell.count()) != rings {
+                state.engine.take_posts(now, last_look);
+            }
+            last_look = now;
             match state.engine.next(now) {
                 Next::Run(request) => {
                     let took = (drive.as_mut()).map(|drive| {
@@ -95,10 +103,14 @@ impl Dispatcher {
                     self.tell_others(&state);
                     let limit = state.clock.expect(until) - platform::clock::now();
                     state.idle = true;
-                    let woken = self.work_has_come.wait_timeout(state, limit);
-                    state = woken.unwrap_or_else(PoisonError::into_inner).0;
+                    drop(state);
+
+                    self.bell.wait(rings, limit);
+
+                    state = lock(&self.state);
                     state.idle = false;
                     now = state.clock.now();
+                    last_look = now;
                 }
             }
         }
@@ -130,8 +142,10 @@ impl Dispatcher {
         let mut state = lock(&self.state);
         let now = state.clock.now();
         let result = action(&mut state.engine, now);
-        if state.idle {
-            self.work_has_come.notify_one();
+        let is_idle = std::mem::take(&mut state.idle);
+        drop(state);
+        if is_idle {
+            self.bell.wake();
         }
         result
     }
@@ -144,7 +158,7 @@ impl Dispatcher {
     /// Returns when the request that is on the disk has ended. The others are never served.
     pub fn stop(&self) {
         lock(&self.state).stopping = true;
-        self.work_has_come.notify_one();
+        self.bell.wake();
         self.watch(|state| state.stopped);
     }
 

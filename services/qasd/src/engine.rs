@@ -11,7 +11,7 @@ use qasd_api::{Decision, Error, Request, Result, Served, StreamId};
 use units::{Bytes, Direction, Time};
 
 use crate::invalid;
-use crate::port::{self, Port, PortId};
+use crate::port::{self, Port, PortId, Posts};
 use crate::statistics::Statistics;
 use crate::stream::{Fate, Feed, Flow, LATE_WINDOW, Source, Stream};
 
@@ -60,6 +60,8 @@ pub struct Engine {
     streams: HashMap<StreamId, Stream>,
     by_slot: HashMap<das::StreamId, StreamId>,
     ports: HashMap<PortId, Port>,
+    /// Those whose clients post requests.
+    posting: Vec<PortId>,
     piece_size: Bytes,
 }
 
@@ -77,6 +79,7 @@ impl Engine {
             streams: HashMap::with_capacity(MOST_STREAMS),
             by_slot: HashMap::with_capacity(MOST_STREAMS),
             ports: HashMap::with_capacity(MOST_PORTS),
+            posting: Vec::with_capacity(MOST_PORTS),
             piece_size: disk.best_effort_limit(),
         }
     }
@@ -244,6 +247,23 @@ impl Engine {
         Ok(())
     }
 
+    pub fn open_posts(&mut self, id: PortId, posts: Posts) -> Result<()> {
+        self.port(id).ok_or(Errno::STALE)?.posts = Some(posts);
+        self.posting.push(id);
+        Ok(())
+    }
+
+    /// Takes the requests that clients have posted since `arrived`.
+    pub fn take_posts(&mut self, now: Time, arrived: Time) {
+        for index in 0..self.posting.len() {
+            let id = self.posting[index];
+            if let Some(port) = self.ports.get_mut(&id) {
+                port.take_posts(arrived);
+                self.feed_port(now, id);
+            }
+        }
+    }
+
     pub fn add_port(&mut self, id: PortId, port: Port) -> Result<()> {
         if self.ports.len() == MOST_PORTS {
             return Err(Errno::TOO_MANY_HANDLES.into());
@@ -257,6 +277,7 @@ impl Engine {
     }
 
     pub fn remove_port(&mut self, id: PortId) -> Option<Port> {
+        self.posting.retain(|&other| other != id);
         self.ports.remove(&id)
     }
 

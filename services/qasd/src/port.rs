@@ -9,10 +9,12 @@ use std::sync::Arc;
 use dsi::Content;
 use dsi::ring::{self, Producer};
 use platform::{Errno, Memory};
+use qasd_api::protocol::Inbox;
 use qasd_api::{Completion, Error, Grant, Request, Result, StreamId};
-use units::{Bytes, Time};
+use units::{Bytes, Direction, Time};
 
 use crate::engine::{Job, Owner};
+use crate::region::Region;
 use crate::stream::Source;
 
 /// The most best-effort pieces of one queue that the scheduler sees.
@@ -51,6 +53,19 @@ impl Shared {
     }
 }
 
+/// Whether a request's data is whole sectors of `memory`.
+pub fn fits(request: &Request, memory: &Memory, sector: Bytes) -> bool {
+    let end = request.buffer.checked_add(request.size.as_usize());
+    request.buffer.is_multiple_of(sector.as_usize()) && end.is_some_and(|end| end <= memory.size())
+}
+
+/// Where a client posts requests, and what they may do.
+pub struct Posts {
+    pub inbox: Inbox,
+    pub region: Region,
+    pub may_write: bool,
+}
+
 /// A request in progress. Its position is on the whole disk.
 pub struct Pending {
     pub request: Request,
@@ -63,6 +78,7 @@ pub struct Pending {
 }
 
 pub struct Port {
+    pub posts: Option<Posts>,
     id: PortId,
     data: Arc<Memory>,
     completions: Producer,
@@ -81,6 +97,7 @@ pub struct Port {
 impl Port {
     pub fn new(id: PortId, shared: &Shared, piece_size: Bytes) -> Self {
         Self {
+            posts: None,
             id,
             data: Arc::clone(&shared.data),
             completions: Producer::new(Arc::clone(&shared.completions), shared.depth),
@@ -147,6 +164,30 @@ impl Port {
             None => _ = self.answer(slot, Ok(())),
         }
         Some(slot)
+    }
+
+    /// Checks and takes what the client has posted, as far as there is room.
+    pub fn take_posts(&mut self, arrived: Time) {
+        for _ in 0..self.free.len() {
+            let has_room = self.posts.is_some() && self.has_room_for(1) == Ok(true);
+            let Some(posts) = self.posts.as_mut().filter(|_| has_room) else {
+                return;
+            };
+            let Some(mut request) = posts.inbox.take() else {
+                return;
+            };
+            if (posts.may_write || request.direction == Direction::Read)
+                && posts.region.holds(request.at, request.size)
+                && fits(&request, &self.data, posts.region.sector)
+            {
+                request.at += posts.region.start;
+                self.take(request, arrived);
+            } else {
+                let (tag, is_nothing) = (request.tag, request == Request::nothing(request.tag));
+                let result = is_nothing.then_some(()).ok_or(Errno::INVALID.into());
+                _ = self.completions.push(Completion { tag, result }.encode());
+            }
+        }
     }
 
     pub fn all_pieces(
@@ -245,9 +286,10 @@ impl Port {
     }
 
     /// Issues no more, for a client that has gone. What the scheduler has will still be served.
-    pub fn abandon_backlog(&mut self) {
+    pub fn abandon_backlog(&mut self) -> Option<Posts> {
         self.backlog.clear();
         self.flushes.clear();
+        self.posts.take()
     }
 }
 

@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use platform::{Errno, Mapping};
-use qasd_api::protocol::QUEUE_DATA;
+use platform::{Errno, Mapping, Memory};
+use qasd_api::protocol::{Inbox, QUEUE_BELL, QUEUE_DATA, QUEUE_POSTS};
 use qasd_api::{Error, Request, Result};
 use units::Bytes;
 
 use crate::disk::Disk;
 use crate::dispatcher::Dispatcher;
-use crate::port::{Port, PortId, Shared};
+use crate::port::{self, Port, PortId, Posts, Shared};
 use crate::region::Region;
 
 /// Dropping it waits for those of its requests that the scheduler already has.
@@ -17,6 +17,7 @@ pub struct Queue {
     dispatcher: Arc<Dispatcher>,
     pub id: PortId,
     pub shared: Shared,
+    posts: Option<Arc<Memory>>,
 }
 
 impl Queue {
@@ -30,6 +31,7 @@ impl Queue {
             dispatcher,
             id,
             shared,
+            posts: None,
         })
     }
 
@@ -43,9 +45,7 @@ impl Queue {
                 continue;
             }
             request.at = region.locate(request.at, request.size)?;
-            let end = request.buffer.checked_add(request.size.as_usize());
-            let aligned = request.buffer.is_multiple_of(region.sector.as_usize());
-            if !aligned || end.is_none_or(|end| end > self.shared.data.size()) {
+            if !port::fits(request, &self.shared.data, region.sector) {
                 let text = "a request's data must be whole sectors of the queue's memory";
                 return Err(Error::Invalid(text.into()));
             }
@@ -58,10 +58,28 @@ impl Queue {
             .with(|engine, now| engine.submit(now, self.id, requests))
     }
 
+    /// Lets the client post requests for `region` through shared memory.
+    pub fn open_posts(&mut self, region: Region, may_write: bool) -> Result<()> {
+        if self.posts.is_some() {
+            return Ok(());
+        }
+        let memory = Arc::new(Memory::new(Inbox::size_for(self.shared.depth))?);
+        let inbox = Inbox::new(Arc::clone(self.posts.insert(memory)), self.shared.depth);
+        let posts = Posts {
+            inbox,
+            region,
+            may_write,
+        };
+        self.dispatcher
+            .with(|engine, _| engine.open_posts(self.id, posts))
+    }
+
     pub fn lend(&self, offset: u64) -> platform::Result<Mapping> {
         match offset {
             0 => Ok(Mapping::of(&self.shared.completions)),
             QUEUE_DATA => Ok(Mapping::of(&self.shared.data)),
+            QUEUE_POSTS => self.posts.as_ref().map(Mapping::of).ok_or(Errno::INVALID),
+            QUEUE_BELL => Ok(Mapping::of(&self.dispatcher.bell.0)),
             _ => Err(Errno::INVALID),
         }
     }

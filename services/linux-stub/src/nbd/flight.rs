@@ -77,7 +77,7 @@ impl<'a> Flight<'a> {
         Ok(self.0.look(|state| state.queue.clone()).ok_or(ENDED)?)
     }
 
-    /// Empties `pieces`, in one call to qasd.
+    /// Empties `pieces`, and wakes qasd once for all of them.
     pub fn submit(&self, pieces: &mut Vec<Piece<'a>>) -> Result<()> {
         if pieces.is_empty() {
             return Ok(());
@@ -110,7 +110,7 @@ impl<'a> Flight<'a> {
     }
 
     fn send(&self, queue: &Submitter, steps: &[Request]) -> Result<()> {
-        match queue.submit(steps) {
+        match queue.post(steps) {
             // Whoever waits for completions will notice too, and renew.
             Err(error) if error.errno() == Errno::STALE => Ok(()),
             Err(error) => {

@@ -54,6 +54,7 @@ pub fn answer(opened: &Opened, call: Call) -> platform::Result<Vec<u8>> {
             reply(Ok(()))
         }
         Call::Join(stream) => reply(opened.join(stream)),
+        Call::OpenPosts => reply(opened.open_posts()),
         Call::Leave => {
             opened.leave();
             reply(Ok(()))
@@ -78,6 +79,14 @@ impl Opened {
             .try_for_each(|request| self.may(request.direction))?;
         match &lock(&self.role).queue {
             Some(queue) => queue.submit(&self.disk, self.region, requests),
+            _ => Err(invalid("this handle is not a queue")),
+        }
+    }
+
+    fn open_posts(&self) -> Result<()> {
+        self.may(Direction::Read)?;
+        match &mut lock(&self.role).queue {
+            Some(queue) => queue.open_posts(self.region, self.may(Direction::Write).is_ok()),
             _ => Err(invalid("this handle is not a queue")),
         }
     }

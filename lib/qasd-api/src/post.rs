@@ -1,0 +1,126 @@
+//! Best-effort requests that reach qasd through shared memory, without a call.
+//!
+//! The client writes them to a ring and rings the disk's bell, on which an idle dispatcher sleeps.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::time::Duration;
+
+use dsi::ring::{self, Consumer, Producer};
+use platform::{Handle, Memory, PAGE, futex};
+use units::{Bytes, Direction};
+
+use crate::protocol::{Call, QUEUE_BELL, QUEUE_POSTS, ask};
+use crate::{Error, Request, Result};
+
+/// Of the ring, for each request.
+const ENTRIES: u32 = 3;
+
+/// A page that all of a disk's posting clients share. One that misuses it can delay the others'
+/// posts, or keep the dispatcher awake, but no stream depends on it.
+#[derive(Clone)]
+pub struct Bell(pub Arc<Memory>);
+
+impl Bell {
+    /// Changes with each ring.
+    pub fn count(&self) -> u32 {
+        self.rings().load(SeqCst)
+    }
+
+    /// It costs a system call only if the dispatcher sleeps.
+    pub fn ring(&self) {
+        self.rings().fetch_add(1, SeqCst);
+        if self.asleep().swap(0, SeqCst) != 0 {
+            futex::wake(self.rings());
+        }
+    }
+
+    /// Rings without believing what the page says.
+    pub fn wake(&self) {
+        self.rings().fetch_add(1, SeqCst);
+        futex::wake(self.rings());
+    }
+
+    /// Sleeps for at most `limit`, unless it has rung since its count was `seen`.
+    pub fn wait(&self, seen: u32, limit: Duration) {
+        self.asleep().store(1, SeqCst);
+        futex::wait(self.rings(), seen, limit);
+        self.asleep().store(0, SeqCst);
+    }
+
+    fn rings(&self) -> &AtomicU32 {
+        &self.0.words()[0]
+    }
+
+    fn asleep(&self) -> &AtomicU32 {
+        &self.0.words()[1]
+    }
+}
+
+/// The client's end.
+pub(crate) struct Outbox {
+    ring: Producer,
+    bell: Bell,
+}
+
+impl Outbox {
+    pub fn open(handle: &Handle, depth: u32) -> Result<Self> {
+        ask::<()>(handle, &Call::OpenPosts)?;
+        let ring = handle.map(QUEUE_POSTS, Inbox::size_for(depth))?;
+        Ok(Self {
+            ring: Producer::new(Arc::new(ring), depth * ENTRIES),
+            bell: Bell(Arc::new(handle.map(QUEUE_BELL, PAGE)?)),
+        })
+    }
+
+    pub fn post(&mut self, requests: &[Request]) -> Result<()> {
+        if ((self.ring.room()? / ENTRIES) as usize) < requests.len() {
+            return Err(Error::Invalid("the queue is full".into()));
+        }
+        // What does not fit a word does not fit the queue's memory either, and will be refused.
+        let word = |number: u64| u32::try_from(number).unwrap_or(u32::MAX);
+        for request in requests {
+            let writes = request.direction == Direction::Write;
+            self.ring.push([request.tag, writes.into()])?;
+            self.ring
+                .push([word(request.size.0), word(request.buffer as u64)])?;
+            self.ring
+                .push([(request.at.0 >> 32) as u32, request.at.0 as u32])?;
+        }
+        self.bell.ring();
+        Ok(())
+    }
+}
+
+/// qasd's end.
+pub struct Inbox(Consumer);
+
+impl Inbox {
+    pub fn size_for(depth: u32) -> usize {
+        ring::size_for(depth * ENTRIES)
+    }
+
+    pub fn new(memory: Arc<Memory>, depth: u32) -> Self {
+        Self(Consumer::new(memory, depth * ENTRIES))
+    }
+
+    /// The next request, unchecked. A ring that has been scribbled on has none.
+    pub fn take(&mut self) -> Option<Request> {
+        self.0.ready().ok()?;
+        let entry = |index| self.0.peek(index).ok();
+        let ([tag, writes], [size, buffer], [high, low]) = (entry(0)?, entry(1)?, entry(2)?);
+        self.0.pop(ENTRIES).ok()?;
+        Some(Request {
+            tag,
+            direction: if writes == 0 {
+                Direction::Read
+            } else {
+                Direction::Write
+            },
+            at: Bytes(u64::from(high) << 32 | u64::from(low)),
+            size: Bytes(size.into()),
+            buffer: buffer as usize,
+            deadline: None,
+        })
+    }
+}
