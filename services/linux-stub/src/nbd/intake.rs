@@ -6,6 +6,7 @@
 use std::io::{self, ErrorKind, Read};
 use std::ops::Range;
 
+use platform::Span;
 use qasd_api::Request;
 use units::{Bytes, Direction};
 
@@ -121,7 +122,7 @@ impl<'c, 'a> Intake<'c, 'a> {
         } else {
             piece.step.direction = Direction::Write;
             match has_payload {
-                true => self.receive(piece)?,
+                true => self.receive(piece.span())?,
                 false => piece.span().zero(),
             }
         }
@@ -135,21 +136,22 @@ impl<'c, 'a> Intake<'c, 'a> {
         Ok(())
     }
 
-    fn receive(&mut self, piece: &Piece<'a>) -> io::Result<()> {
-        let span = piece.span();
-        let early = self.consume(span.size());
-        span.copy_from(early);
-        if let Some(rest) = span
-            .part(early.len()..span.size())
-            .filter(|rest| rest.size() > 0)
-        {
-            self.submit()?;
-            self.connection.socket.receive(rest)?;
+    fn receive(&mut self, mut span: Span<'_>) -> io::Result<()> {
+        let is_large = span.size() >= LARGE;
+        loop {
+            let early = self.consume(span.size());
+            span.copy_from(early);
+            match span.part(early.len()..span.size()) {
+                Some(rest) if rest.size() > 0 && !is_large => span = rest,
+                Some(rest) if is_large => {
+                    self.appetite = REQUEST_SIZE;
+                    self.submit()?;
+                    return self.connection.socket.receive(rest);
+                }
+                _ => return Ok(()),
+            }
+            self.refill()?;
         }
-        if span.size() >= LARGE {
-            self.appetite = REQUEST_SIZE;
-        }
-        Ok(())
     }
 
     /// A piece that does nothing yet, with `size` bytes of memory.
@@ -191,21 +193,25 @@ impl<'c, 'a> Intake<'c, 'a> {
         self.unread.start += most.min(self.unread.len());
         &self.inbox[start..self.unread.start]
     }
+
+    fn refill(&mut self) -> io::Result<()> {
+        self.submit()?;
+        let mut socket = self.connection.socket.plain();
+        self.unread = loop {
+            match socket.read(&mut self.inbox[..self.appetite]) {
+                Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                count => break 0..count?,
+            }
+        };
+        Ok(())
+    }
 }
 
 impl Read for Intake<'_, '_> {
     fn read(&mut self, target: &mut [u8]) -> io::Result<usize> {
         if self.unread.is_empty() {
-            self.submit()?;
-            match self
-                .connection
-                .socket
-                .plain()
-                .read(&mut self.inbox[..self.appetite])?
-            {
-                0 => return Err(ErrorKind::UnexpectedEof.into()),
-                count => self.unread = 0..count,
-            }
+            self.refill()?;
         }
         self.consume(target.len()).read(target)
     }
