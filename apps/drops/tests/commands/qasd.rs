@@ -256,3 +256,51 @@ fn one_user_gets_no_more_than_the_share_that_the_system_allows() {
         );
     }
 }
+
+#[test]
+fn a_posted_request_is_checked_like_a_submitted_one_and_fails_alone() {
+    let (rig, up, image) = start(MODELLED);
+    let disk = Disk::open(&rig.namespace(), "disk:/0", Direction::Read).unwrap();
+    let mut queue = disk.queue(8, Bytes::kib(8)).unwrap();
+    let (at, size) = (Bytes::mib(1), Bytes::kib(8));
+    let good = Request {
+        at,
+        size,
+        ..Request::nothing(0)
+    };
+    let bad = Request { tag: 1, ..good };
+    let requests = [
+        Request {
+            direction: Direction::Write,
+            ..bad
+        },
+        Request {
+            at: Bytes::gib(4),
+            ..bad
+        },
+        Request {
+            at: Bytes(1),
+            ..bad
+        },
+        Request {
+            size: Bytes::gib(4) + size,
+            ..bad
+        },
+        Request { buffer: 512, ..bad },
+        Request::nothing(0),
+        good,
+    ];
+    queue.submitter().post(&requests).unwrap();
+    for _ in requests {
+        let done = queue.wait().unwrap();
+        assert_eq!(
+            done.result.err(),
+            (done.tag == 1).then_some(Errno::INVALID.into())
+        );
+    }
+    let mut read = [0; 8192];
+    queue.memory().whole().copy_to(&mut read);
+    assert!(image[at.as_usize()..].starts_with(&read));
+    up.stop();
+    assert!(rig.read("disk.img") == image);
+}

@@ -1,0 +1,109 @@
+//! Queues with a reservation, and requests that are posted.
+
+use qasd_api::protocol::Inbox;
+
+use super::*;
+
+#[test]
+fn a_reserved_queue_gets_its_requests_in_each_period_and_loses_none_that_it_misses() {
+    for (slowness, kept) in [(Duration::ZERO, true), (PERIOD / 7, false)] {
+        let mut rig = Rig::new();
+        rig.slowness = slowness;
+        let (shared, mut done) = rig.queue(100);
+        rig.start(Feed::Queues, Direction::Read, 1.0, OnMiss::Gap);
+        rig.engine.join(PORT, ID, 0).unwrap();
+        let whole = request(0, Direction::Read, Bytes::mib(8), None);
+        rig.engine.submit(rig.now, PORT, &[whole; 100]).unwrap();
+        rig.run_for(PERIOD * 10 - PERIOD / 2);
+        let account = rig.account();
+        assert!(
+            account.due >= 40 && (account.done == account.due) == kept,
+            "{account:?}"
+        );
+
+        rig.run_for(PERIOD * 100);
+        let done = completions(&mut done);
+        assert!(!done.is_empty() && done.iter().all(|it| it.result.is_ok()));
+        let mut read = vec![0; 8 << 20];
+        shared.data.whole().copy_to(&mut read);
+        assert!(read == rig.disk[..8 << 20]);
+    }
+}
+
+#[test]
+fn queues_share_one_reservation_and_outlive_it() {
+    let mut rig = Rig::new();
+    let (_, mut first) = rig.queue(100);
+    let (other, shared) = (PortId(77), Shared::new(100, PACKET).unwrap());
+    let mut second = Consumer::new(shared.completions.clone(), 100);
+    let port = Port::new(other, &shared, PACKET);
+    rig.engine.add_port(other, port).unwrap();
+    rig.slowness = PERIOD / 7;
+    rig.start(Feed::Queues, Direction::Read, 1.0, OnMiss::Late);
+    assert!(rig.engine.join(other, ID, 1234).is_err());
+    for (port, count) in [(PORT, 8), (other, 100)] {
+        rig.engine.join(port, ID, 0).unwrap();
+        let requests = vec![request(0, Direction::Read, PACKET, None); count];
+        rig.engine.submit(rig.now, port, &requests).unwrap();
+    }
+    rig.run_for(PERIOD * 3 / 2);
+    assert_eq!(rig.account().due, 10, "the first queue alone has too few");
+
+    rig.engine.retire_stream(ID);
+    rig.run_for(PERIOD);
+    rig.engine.remove_stream(ID).unwrap();
+    rig.run_for(PERIOD * 30);
+    assert_eq!(
+        [&mut first, &mut second].map(|ring| completions(ring).len()),
+        [8, 100]
+    );
+    assert!(rig.engine.port(other).unwrap().is_idle());
+}
+
+#[test]
+fn in_a_crowd_the_requests_of_a_client_with_a_buffer_wait_only_for_their_period() {
+    for is_patient in [false, true] {
+        let mut rig = Rig::new();
+        let (_, mut done) = rig.queue(4);
+        rig.slowness = PERIOD / 20;
+        rig.start(Feed::Queues, Direction::Read, 1.0, OnMiss::Late);
+        rig.engine.stream(ID).unwrap().is_patient = is_patient;
+        rig.engine.join(PORT, ID, 0).unwrap();
+        let read = request(0, Direction::Read, PACKET, None);
+        let crowd = [(); 2 * port::WINDOW].map(|()| Shared::new(1, PACKET).unwrap());
+        for (id, shared) in (1000..).map(PortId).zip(&crowd) {
+            rig.engine
+                .add_port(id, Port::new(id, shared, PACKET))
+                .unwrap();
+            rig.engine.submit(rig.now, id, &[read]).unwrap();
+        }
+        rig.engine.submit(rig.now, PORT, &[read; 4]).unwrap();
+        rig.run_for(PERIOD * 2);
+        assert_eq!(completions(&mut done).len() == 4, is_patient);
+    }
+}
+
+#[test]
+fn a_scribbled_ring_of_posts_allocates_nothing_and_writes_nowhere() {
+    let (mut rig, mut random) = (Rig::new(), fastrand::Rng::with_seed(8));
+    let (before, (_shared, mut done)) = (rig.disk.clone(), rig.queue(64));
+    let memory = Arc::new(Memory::new(Inbox::size_for(64)).unwrap());
+    let (inbox, region) = (Inbox::new(memory.clone(), 64), REGION);
+    let posts = Posts {
+        inbox,
+        region,
+        may_write: false,
+    };
+    rig.engine.open_posts(PORT, posts).unwrap();
+    for word in memory.words() {
+        word.store([0, 0, 4096, random.u32(..)][random.usize(..4)], Relaxed);
+    }
+    // The ring's first word is its client's position.
+    for position in [u32::MAX, 100, 7, 3 * 64] {
+        memory.words()[0].store(position, Relaxed);
+        let allocations = allocation_counter::measure(|| rig.engine.take_posts(rig.now, rig.now));
+        assert_eq!(allocations.count_total, 0);
+        rig.run_for(PERIOD * 10);
+    }
+    assert!(completions(&mut done).len() == 64 && rig.disk == before);
+}
