@@ -1,13 +1,13 @@
 //! An open file or directory, and the way that its data takes.
 
 use std::ops::Range;
-use std::sync::atomic::Ordering::SeqCst;
+
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use dropsfs_api::relay::{Attributes, ByteBuf, Call, Identity, LONGEST_TRANSFER, Opening};
-use platform::{Errno, Result};
-use units::{Bytes, Direction};
+use platform::{Errno, Result, clock};
+use units::{Bytes, Direction, Time};
 
 use super::lane::Lane;
 use super::lanes::Lanes;
@@ -18,6 +18,9 @@ use super::volume::Volume;
 
 /// Closing a reserved file waits only for as long as the disk keeps this pace, so never for a period.
 const CLOSING_PATIENCE: Duration = Duration::from_millis(50);
+/// A reader that is this near to the end asks this often whether the file has grown.
+const NEAR_THE_END: Bytes = Bytes::mib(64);
+const SIZE_TRUST: Duration = Duration::from_millis(500);
 
 /// A file that dropsfs holds open, for a program or for the pieces that it has left in a lane.
 pub struct Opened {
@@ -29,10 +32,6 @@ pub struct Opened {
 impl Opened {
     pub fn identity(&self) -> Identity {
         self.opening.file
-    }
-
-    pub fn version(&self) -> u64 {
-        self.node.version.load(SeqCst)
     }
 
     /// A write has failed that the program was told had succeeded.
@@ -64,6 +63,7 @@ struct Way {
     applicant: Option<Applicant>,
     /// The file's size, as far as it is known. Nothing is read ahead beyond it.
     size: Bytes,
+    sized: Time,
 }
 
 impl File {
@@ -73,6 +73,7 @@ impl File {
                 run: Run::default(),
                 applicant,
                 size,
+                sized: clock::now(),
             })
         });
         let known_loss = Mutex::new(opened.volume.losses().known(opened.identity()));
@@ -118,64 +119,73 @@ impl File {
         size: usize,
         mut reply: impl FnMut(&[u8]),
     ) -> Result<()> {
-        let (opened, range) = (&self.opened, offset..offset + Bytes(size as u64));
-        opened.node.draft.deliver();
-        if let Some(lane) = opened.node.behind()
-            && let Some(end) = lane.end_of(opened.identity())
-        {
-            return (self.read_while_behind(&lane, range, end)).map(|data| reply(&data));
+        let range = offset..offset + Bytes(size as u64);
+        self.opened.node.draft.deliver();
+        let (mut data, mut is_done) = (Vec::new(), false);
+        self.read_ahead(lanes, range.clone(), |part| {
+            is_done = part.len() == size;
+            match is_done {
+                true => reply(part),
+                false => data.extend(part),
+            }
+        })?;
+        if !is_done {
+            self.read_rest(range, &mut data)?;
+            reply(&data);
         }
-        let mut data = Vec::new();
+        Ok(())
+    }
+
+    /// Shows `take` as much of `range` as a lane has for it.
+    fn read_ahead(
+        &self,
+        lanes: &Lanes,
+        range: Range<Bytes>,
+        take: impl FnMut(&[u8]),
+    ) -> Result<()> {
+        let opened = &self.opened;
         let mut way = lock(&self.reading);
+        if way.size < range.end + NEAR_THE_END && clock::now() - way.sized >= SIZE_TRUST {
+            let found: Attributes =
+                (opened.volume.ask(Call::Open(opened.opening))).map_err(gone_is_io)?;
+            (way.size, way.sized) = (Bytes(found.stat.size), clock::now());
+        }
         let (lane, run) = self.lane(lanes, Direction::Read, &mut way, range.clone())?;
         let end = way.size;
         drop(way);
-        if let Some(lane) = lane.filter(|_| offset < end) {
+        if let Some(lane) = lane.filter(|_| range.start < end)
+            && let Some(view) = opened.node.view(end)
+        {
             // A stream's whole buffer is what its guarantee rests on. One read after a seek is no run.
-            let horizon = match run > range.end - offset {
+            let horizon = match run > range.end - range.start {
                 true if lane.is_reserved() => end,
                 true => end.min(range.end + run * 2),
                 false => range.end,
             };
-            let mut is_done = false;
-            let take = |part: &[u8]| {
-                is_done = part.len() == size;
-                match is_done {
-                    true => reply(part),
-                    false => data.extend(part),
-                }
-            };
-            lane.read(opened, offset..range.end.min(end), horizon, take);
-            if is_done {
-                return Ok(());
-            }
+            lane.read(opened, view, range.start..range.end.min(end), horizon, take);
         }
-        let from_lane = data.len();
-        self.read_through(range, &mut data)?;
-        if data.len() > from_lane && offset + Bytes::of(&data) > end {
-            let now: Attributes = opened.volume.ask(Call::Open(opened.opening))?;
-            lock(&self.reading).size = Bytes(now.stat.size);
-        }
-        reply(&data);
         Ok(())
     }
 
-    /// What the volume has, under what the lane still held just before.
-    fn read_while_behind(&self, lane: &Lane, range: Range<Bytes>, end: Bytes) -> Result<Vec<u8>> {
-        let unwritten = lane.unwritten(self.opened.identity(), &range);
-        let mut data = Vec::new();
-        self.read_through(range.clone(), &mut data)?;
-        let reached = end.clamp(range.start, range.end) - range.start;
-        data.resize(data.len().max(reached.as_usize()), 0);
-        for (offset, part) in unwritten {
+    /// Adds what `data` lacks of `range`: what the volume has, under what a lane still held just before.
+    fn read_rest(&self, range: Range<Bytes>, data: &mut Vec<u8>) -> Result<()> {
+        let node = &self.opened.node;
+        let reached = node
+            .unwritten()
+            .map_or(range.start, |it| it.end.clamp(range.start, range.end));
+        let unwritten = node
+            .behind()
+            .map(|lane| lane.unwritten(node.identity, &range));
+        self.read_through(range.clone(), data)?;
+        data.resize(data.len().max((reached - range.start).as_usize()), 0);
+        for (offset, part) in unwritten.into_iter().flatten() {
             let start = (offset - range.start).as_usize();
             data.resize(data.len().max(start + part.len()), 0);
             data[start..][..part.len()].copy_from_slice(&part);
         }
-        Ok(data)
+        Ok(())
     }
 
-    /// Adds what `data` lacks of `range`, by way of dropsfs's cache.
     fn read_through(&self, range: Range<Bytes>, data: &mut Vec<u8>) -> Result<()> {
         loop {
             let offset = range.start + Bytes::of(data);
@@ -208,7 +218,7 @@ impl File {
             done = lane.write(&self.opened, offset, data);
         }
         let outcome = self.write_through(offset, data, done);
-        node.version.fetch_add(1, SeqCst);
+        node.changed_from(offset);
         outcome
     }
 

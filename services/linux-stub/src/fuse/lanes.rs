@@ -1,7 +1,6 @@
 //! The lanes that there are: those that the rules reserve, and a few plain ones for large files.
 
 use std::fs;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
@@ -39,7 +38,6 @@ pub struct Lanes {
     plain: Mutex<Policy<Arc<Lane>>>,
     /// Also those that no file has any more, and that are still being emptied.
     all: Mutex<Vec<Weak<Lane>>>,
-    is_stopped: AtomicBool,
 }
 
 impl Lanes {
@@ -52,7 +50,6 @@ impl Lanes {
             // Without a promise to keep, any file can have any spare lane.
             plain: Mutex::new(Policy::new(|_| true)),
             all: Mutex::default(),
-            is_stopped: AtomicBool::new(false),
         }
     }
 
@@ -156,9 +153,8 @@ impl Lanes {
         }
     }
 
-    /// Returns once all lanes are empty. None takes data from now on.
+    /// Returns once all lanes are empty. None takes data after the process has been asked to stop.
     pub fn stop(&self) {
-        self.is_stopped.store(true, SeqCst);
         let lanes = Vec::from_iter(lock(&self.all).iter().filter_map(Weak::upgrade));
         lanes.iter().for_each(|lane| lane.retire());
         lanes.iter().for_each(|lane| lane.drain_all());
@@ -239,9 +235,6 @@ impl Lanes {
         let mut all = lock(&self.all);
         all.retain(|lane| lane.strong_count() > 0);
         all.push(Arc::downgrade(&lane));
-        if self.is_stopped.load(SeqCst) {
-            lane.retire();
-        }
         Ok(lane)
     }
 }
@@ -271,7 +264,6 @@ fn terms(rule: &Rule, applicant: &Applicant) -> (Demand, Bytes) {
         demand.period = Some(period);
     }
     let memory = wanted.clamp(Bytes::mib(2), MOST_MEMORY);
-    demand.buffer = memory;
     demand.largest_request = Some(Bytes(1 << (memory.0 / 8).ilog2()).min(Bytes::mib(4)));
     (demand, memory)
 }

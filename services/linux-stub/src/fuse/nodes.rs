@@ -1,15 +1,16 @@
 //! The files that the kernel knows, and the names by which it last reached them.
 
 use std::collections::HashMap;
-use std::sync::atomic::AtomicU64;
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, Weak};
 
 use dropsfs_api::relay::Identity;
 use platform::{Errno, Result};
-use units::Time;
+use units::{Bytes, Time};
 
 use super::draft::Draft;
-use super::lane::Lane;
+use super::lane::{Lane, View};
 use super::lock;
 
 /// FUSE's number for the root. All others are the volume's, on which this one is never a file's.
@@ -19,8 +20,10 @@ const DEEPEST: usize = 2048;
 
 pub struct Node {
     pub identity: Identity,
-    /// Counts the changes of its content, so that what was read ahead can be seen to be old.
-    pub version: AtomicU64,
+    /// Counts the changes of its content before `viewed`, so that what was read ahead is seen to be old.
+    /// A file can grow under its reader without that.
+    version: AtomicU64,
+    viewed: AtomicU64,
     /// The lane that it was last written through.
     behind: Mutex<Option<Weak<Lane>>>,
     /// Held during a change of its content.
@@ -41,6 +44,26 @@ impl Node {
 
     pub fn write_behind(&self, lane: &Arc<Lane>) {
         *lock(&self.behind) = Some(Arc::downgrade(lane));
+    }
+
+    /// Where its lane holds data of it.
+    pub fn unwritten(&self) -> Option<Range<Bytes>> {
+        self.behind()?.extent_of(self.identity)
+    }
+
+    /// Its content has been changed from `offset` on, in its lane or on the volume.
+    pub fn changed_from(&self, offset: Bytes) {
+        if offset.0 < self.viewed.load(SeqCst) {
+            self.version.fetch_add(1, SeqCst);
+        }
+    }
+
+    /// For reading ahead up to `end`, unless its lane holds some of that. A write at the same time is
+    /// either seen here, or changes the version.
+    pub fn view(&self, end: Bytes) -> Option<View> {
+        self.viewed.fetch_max(end.0, SeqCst);
+        let version = self.version.load(SeqCst);
+        (self.unwritten().is_none_or(|range| range.start >= end)).then_some(View { version, end })
     }
 
     /// Returns once dropsfs has all that was written to it.
@@ -102,6 +125,7 @@ impl Nodes {
             Arc::new(Node {
                 identity,
                 version: AtomicU64::new(0),
+                viewed: AtomicU64::new(0),
                 behind: Mutex::default(),
                 changing: Mutex::default(),
                 draft: Draft::default(),
@@ -124,8 +148,7 @@ impl Nodes {
             return;
         };
         entry.lookups = entry.lookups.saturating_sub(lookups);
-        let is_behind = |lane: Arc<Lane>| lane.end_of(entry.node.identity).is_some();
-        if entry.lookups == 0 && !entry.node.behind().is_some_and(is_behind) {
+        if entry.lookups == 0 && entry.node.unwritten().is_none() {
             known.remove(&number);
         }
     }

@@ -1,6 +1,7 @@
 //! The operations on names and attributes, by the kernel's numbers.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
@@ -134,9 +135,9 @@ impl Tree {
     /// The lane is asked first. What leaves it in the meantime is then in dropsfs's answer.
     fn stat_node(&self, node: &Node) -> Result<Attributes> {
         node.draft.deliver();
-        let end = node.behind().and_then(|lane| lane.end_of(node.identity));
+        let unwritten = node.unwritten();
         let mut found: Attributes = self.volume.ask(Call::Stat(node.identity))?;
-        if let Some(end) = end {
+        if let Some(Range { end, .. }) = unwritten {
             // To tar and cp, a file with too few blocks has holes.
             found.stat.allocated += end.0.saturating_sub(found.stat.size);
             found.stat.size = found.stat.size.max(end.0);
@@ -150,8 +151,7 @@ impl Tree {
         // A write that came later would undo a truncation or a time.
         node.settle();
         let outcome = self.alter(Call::Change(node.identity, changes), &[node.identity]);
-        node.version
-            .fetch_add(changes.size.is_some().into(), SeqCst);
+        changes.size.inspect(|&size| node.changed_from(size));
         outcome
     }
 

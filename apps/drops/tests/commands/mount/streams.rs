@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{ErrorKind, Read, Seek, SeekFrom, Write};
+use std::os::unix::fs::FileExt;
 
 use super::{Mounted, RULE, eventually, shell};
 use crate::qasd::noise;
@@ -78,6 +79,34 @@ fn a_glance_reserves_nothing_and_a_player_gets_a_stream_that_survives_its_seeks(
     assert_eq!(mount.streams(), 1);
     drop(files);
     eventually(|| mount.streams() == 0);
+    mount.stop();
+}
+
+#[test]
+fn a_recording_can_be_watched_as_a_stream_while_it_grows_and_its_header_changes() {
+    let Some(mount) = Mounted::start("256MiB", RULE) else {
+        return;
+    };
+    let mut film = noise(8, 12_000_000);
+    let mut recorder = File::create(mount.path("cameras/a")).unwrap();
+    recorder.write_all(&film[..4_000_000]).unwrap();
+    recorder.sync_all().unwrap();
+    let (mut player, mut seen) = (File::open(mount.path("cameras/a")).unwrap(), Vec::new());
+    for part in film[4_000_000..].chunks(100_000) {
+        recorder.write_all(part).unwrap();
+        (&player).take(130_000).read_to_end(&mut seen).unwrap();
+    }
+    assert_eq!(mount.streams(), 2);
+    player.read_to_end(&mut seen).unwrap();
+    assert!(seen == film);
+
+    recorder.write_all_at(b"patched", 40).unwrap();
+    film[40..47].copy_from_slice(b"patched");
+    for _ in ["in the buffer", "on the disk"] {
+        player.read_exact_at(&mut seen, 0).unwrap();
+        assert!(seen == film);
+        recorder.sync_all().unwrap();
+    }
     mount.stop();
 }
 

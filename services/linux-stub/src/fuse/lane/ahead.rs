@@ -8,16 +8,24 @@ use units::Bytes;
 
 use super::{Lane, Opened, Piece, State, wait};
 
-/// One opening's view of its file.
+/// A file up to `end`, where nothing is on its way to the disk, until its version changes.
+#[derive(Clone, Copy, Default)]
+pub struct View {
+    pub version: u64,
+    pub end: Bytes,
+}
+
 #[derive(Clone, Copy)]
 struct Reader<'a> {
     file: &'a Arc<Opened>,
-    version: u64,
+    view: View,
 }
 
 impl Reader<'_> {
     fn has(self, piece: &Piece) -> bool {
-        Arc::ptr_eq(&piece.file, self.file) && piece.version == self.version
+        Arc::ptr_eq(&piece.file, self.file)
+            && piece.view.version == self.view.version
+            && piece.view.end >= self.view.end.min(piece.range.end)
     }
 }
 
@@ -29,12 +37,12 @@ impl Lane {
     pub fn read(
         &self,
         file: &Arc<Opened>,
+        view: View,
         range: Range<Bytes>,
         horizon: Bytes,
         mut take: impl FnMut(&[u8]),
     ) {
-        let version = file.version();
-        let reader = Reader { file, version };
+        let reader = Reader { file, view };
         let mut state = self.state();
         for part in self.cut(range) {
             let start = part.start.round_down(self.slot);
@@ -84,8 +92,8 @@ impl Lane {
             let Some(piece) = self.new_piece(state, reader.file, start..start + self.slot) else {
                 return;
             };
-            let version = reader.version;
-            self.send(state, Piece { version, ..piece });
+            let view = reader.view;
+            self.send(state, Piece { view, ..piece });
         }
     }
 }

@@ -89,9 +89,11 @@ impl Lane {
         }
     }
 
-    /// How far the data reaches that it holds of `file`.
-    pub fn end_of(&self, file: Identity) -> Option<Bytes> {
-        (self.state().pieces_of(file).map(|piece| piece.range.end)).max()
+    /// From the first byte that it holds of `file` to the last.
+    pub fn extent_of(&self, file: Identity) -> Option<Range<Bytes>> {
+        let state = self.state();
+        let ranges = state.pieces_of(file).map(|piece| piece.range.clone());
+        ranges.reduce(|one, other| one.start.min(other.start)..one.end.max(other.end))
     }
 
     /// Copies of what it holds of a `range` of `file`, each with its offset. The oldest is first.

@@ -24,6 +24,7 @@ use units::{Bytes, Direction, Time};
 use super::file::Opened;
 use super::lock;
 use super::volume::Volume;
+pub use ahead::View;
 use link::Link;
 
 const PLAIN_SLOT: Bytes = Bytes::mib(1);
@@ -66,8 +67,8 @@ struct Piece {
     range: Range<Bytes>,
     slot: usize,
     since: Time,
-    /// That of the file, when it was asked for.
-    version: u64,
+    /// What was known of the file when it was asked for.
+    view: View,
     /// How much of it was read.
     outcome: Result<usize>,
 }
@@ -82,6 +83,7 @@ impl Lane {
         let link = Link::open(volume, direction, memory)?;
         let mut slot = PLAIN_SLOT;
         if let Some(demand) = &mut demand {
+            demand.buffer = memory;
             let grant = link.reserve(demand)?;
             (demand.period, demand.request_size) = (Some(grant.period), Some(grant.request_size));
             demand.returning = true;
@@ -149,7 +151,7 @@ impl Lane {
             range,
             slot,
             since: clock::now(),
-            version: 0,
+            view: View::default(),
             outcome: Ok(0),
         })
     }
