@@ -16,6 +16,7 @@ use crate::{Access, Cursor, Entry, Error, Ino, Kind, Result, Stat, User, lock};
 /// The most that one transaction reads or writes, so that the lock is never held for long.
 const READ_STEP: usize = 1 << 20;
 const WRITE_STEP: usize = 256 << 10;
+const PATCH_BLOCKS: u64 = 256;
 
 /// An open file or directory. Clones share it, and dropping the last never waits for the disk.
 #[derive(Clone)]
@@ -174,17 +175,24 @@ impl File {
 
     /// Says how much was written, which is less than all only if the rest would give an error.
     pub fn write(&self, offset: Bytes, data: &[u8]) -> Result<usize> {
-        Ok(self.write_steps(Some(offset), data)?.1)
+        Ok(self.write_steps(Some(offset), data, 0)?.1)
+    }
+
+    /// As [`write`](Self::write), for the few bytes of a stream that are no whole blocks. The first of these
+    /// do not wait for a cache that others have filled.
+    pub fn patch(&self, offset: Bytes, data: &[u8]) -> Result<usize> {
+        Ok(self.write_steps(Some(offset), data, PATCH_BLOCKS)?.1)
     }
 
     /// Writes at the end, and returns the offset after it and how much was written.
     ///
     /// No other write comes between the bytes of an append of up to 256 KiB.
     pub fn append(&self, data: &[u8]) -> Result<(Bytes, usize)> {
-        self.write_steps(None, data)
+        self.write_steps(None, data, 0)
     }
 
-    fn write_steps(&self, offset: Option<Bytes>, data: &[u8]) -> Result<(Bytes, usize)> {
+    /// It is not throttled until more than `free` blocks have been written through this handle.
+    fn write_steps(&self, offset: Option<Bytes>, data: &[u8], free: u64) -> Result<(Bytes, usize)> {
         let geometry = &self.engine().geometry;
         let (mut done, mut step) = (0, WRITE_STEP);
         loop {
@@ -205,7 +213,9 @@ impl File {
                     done += piece.len();
                     let blocks = geometry.blocks_for(Bytes::of(piece));
                     let written = self.0.written.fetch_add(blocks, Ordering::Relaxed);
-                    self.engine().throttle(self.ino(), written + blocks)?;
+                    if written + blocks > free {
+                        self.engine().throttle(self.ino(), written + blocks)?;
+                    }
                     if done == data.len() {
                         return Ok((end, done));
                     }

@@ -243,7 +243,11 @@ impl Lane {
         let write = |part: Range<Bytes>| -> Result {
             let mut data = vec![0; (part.end - part.start).as_usize()];
             self.span(piece, part.clone())?.copy_to(&mut data);
-            super::write_all(file, part.start, &data, maps)
+            let done = match data.len() {
+                1.. if self.grant.get().is_some() => file.patch(part.start, &data)?,
+                _ => 0,
+            };
+            super::write_all(file, part.start, &data, done, maps)
         };
         match (route, self.direction) {
             (Route::Read(extents), _) => {

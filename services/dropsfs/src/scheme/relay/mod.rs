@@ -137,7 +137,7 @@ impl FileScheme {
                 Ok(size)
             }),
             Call::Fill(opening, data, changes) => self.reply(|| {
-                write_all(&file(opening)?, Bytes::ZERO, data, &self.maps)?;
+                write_all(&file(opening)?, Bytes::ZERO, data, 0, &self.maps)?;
                 match changes == Changes::default() {
                     true => Ok(()),
                     false => self.apply(opening.file, changes).map(drop),
@@ -235,8 +235,8 @@ fn lane_number() -> u64 {
     NEXT.fetch_add(1, Relaxed)
 }
 
-fn write_all(file: &File, offset: Bytes, data: &[u8], maps: &Maps) -> Result {
-    let mut done = 0;
+/// Writes the rest of `data`, of which so much is `done`.
+fn write_all(file: &File, offset: Bytes, data: &[u8], mut done: usize, maps: &Maps) -> Result {
     while done < data.len() {
         done += file.write(offset + Bytes(done as u64), &data[done..])?;
     }
