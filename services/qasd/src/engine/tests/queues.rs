@@ -65,7 +65,7 @@ fn in_a_crowd_the_requests_of_a_client_with_a_buffer_wait_only_for_their_period(
     for is_patient in [false, true] {
         let mut rig = Rig::new();
         let (_, mut done) = rig.queue(4);
-        rig.slowness = PERIOD / 20;
+        rig.slowness = PERIOD / 100;
         rig.start(Feed::Queues, Direction::Read, 1.0, OnMiss::Late);
         rig.engine.stream(ID).unwrap().is_patient = is_patient;
         rig.engine.join(PORT, ID, 0).unwrap();
@@ -78,8 +78,9 @@ fn in_a_crowd_the_requests_of_a_client_with_a_buffer_wait_only_for_their_period(
             rig.engine.submit(rig.now, id, &[read]).unwrap();
         }
         rig.engine.submit(rig.now, PORT, &[read; 4]).unwrap();
-        rig.run_for(PERIOD * 2);
-        assert_eq!(completions(&mut done).len() == 4, is_patient);
+        rig.run_for(PERIOD * 3);
+        assert_eq!(completions(&mut done).len(), 4);
+        assert_eq!(rig.account().done, if is_patient { 4 } else { 0 });
     }
 }
 
