@@ -88,7 +88,7 @@ fn the_default_bounds_the_wait_without_collapsing_as_satfuf_does() {
 }
 
 #[test]
-fn the_subset_is_ahead_of_the_thesis_s_and_of_priorities_on_every_layout() {
+fn the_subset_reads_faster_than_the_thesis_s_and_priorities_and_writes_about_as_fast() {
     let both_ways =
         |layout| [Direction::Read, Direction::Write].map(|direction| (layout, direction));
     for (layout, direction) in Layout::ALL.into_iter().flat_map(both_ways) {
@@ -114,9 +114,13 @@ fn the_subset_is_ahead_of_the_thesis_s_and_of_priorities_on_every_layout() {
             simulation.settings.kind = kind;
             speed(&simulation)
         });
+        // Sequential writes leave little to gain, and bounding the waits has a price.
+        let least = match direction {
+            Direction::Read => 1.0,
+            Direction::Write => 0.98,
+        };
         assert!(
-            ours > 0.98 * thesis.max(priority)
-                && (direction == Direction::Write || ours > thesis.max(priority)),
+            ours > least * thesis.max(priority),
             "{layout} {direction}: {ours} {thesis} {priority}"
         );
     }
