@@ -1,4 +1,4 @@
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
@@ -200,7 +200,12 @@ impl Queue {
     /// Sleeps until a request completes.
     pub fn wait(&mut self) -> Result<Completion> {
         while self.in_flight() > 0 {
-            if let Some(completion) = self.wait_for(PATIENCE)? {
+            // If each of many sleepers kept asking after qasd, that would cost more than their requests.
+            static SLEEPERS: AtomicU32 = AtomicU32::new(0);
+            let others = SLEEPERS.fetch_add(1, Relaxed);
+            let outcome = self.wait_for(PATIENCE * (others / 2).clamp(1, 10));
+            SLEEPERS.fetch_sub(1, Relaxed);
+            if let Some(completion) = outcome? {
                 return Ok(completion);
             }
         }

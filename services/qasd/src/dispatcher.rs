@@ -14,7 +14,7 @@ use crate::engine::{Engine, Job, Next};
 use crate::lock;
 
 /// With fewer requests waiting, choosing one takes less time than waking a thread to do it early.
-const WORTH_PREPARING: usize = 128;
+const WORTH_PREPARING: usize = 512;
 
 pub struct Dispatcher {
     state: Mutex<State>,
