@@ -75,7 +75,8 @@ impl Cursor {
 
     /// Moves on by way of the packets in between.
     pub fn advance(&mut self, size: usize) -> Result<()> {
-        self.current += ((self.skip() + size) / self.packet) as u64;
+        let packets = (self.skip() + size) / self.packet;
+        self.current = self.current.saturating_add(packets as u64);
         self.position += Bytes(size as u64);
         self.ready().map(drop)
     }
@@ -83,7 +84,9 @@ impl Cursor {
     /// Has the disk go on from `position`.
     pub fn jump(&mut self, handle: &Handle, position: Bytes) -> Result<()> {
         let edge = position.round_down(Bytes(self.packet as u64));
-        (self.current, self.position) = (ask(handle, &Call::Seek(edge))?, position);
+        // If no answer comes, any packet may be from the old place or from the new.
+        (self.current, self.position) = (u64::MAX, position);
+        self.current = ask(handle, &Call::Seek(edge))?;
         self.ready().map(drop)
     }
 

@@ -221,6 +221,20 @@ fn completions(consumer: &mut Consumer) -> Vec<Completion> {
 }
 
 #[test]
+fn a_playback_that_is_ended_in_the_middle_of_a_period_is_sent_no_gaps() {
+    let mut rig = Rig::new();
+    let mut receiver = Receiver::new(rig.stream(Direction::Read, 1.0, OnMiss::Late));
+    rig.lay_out(&[[0, 0, 8192]], Bytes::mib(8)).unwrap();
+    rig.slowness = PERIOD / 20;
+    rig.run_for(PERIOD / 5);
+    let sent = receiver.ready();
+    rig.engine.retire_stream(ID);
+    rig.run_for(PERIOD);
+    assert!(rig.transfers < 10 && rig.engine.stream(ID).is_ok());
+    assert_eq!(receiver.ready(), sent);
+}
+
+#[test]
 fn a_full_buffer_makes_no_request() {
     let mut rig = Rig::new();
     let mut receiver = Receiver::new(rig.stream(Direction::Read, 1.0, OnMiss::Gap));

@@ -148,7 +148,11 @@ impl Pump {
     pub fn close(&mut self) {
         self.next = None;
         match &mut self.end {
-            End::Playback(sender) => sender.close(),
+            End::Playback(sender) => {
+                // What is cancelled is no gap: the client may come back for it.
+                self.claimed.clear();
+                sender.close();
+            }
             End::Recording(receiver) => receiver.close(),
         }
     }

@@ -35,6 +35,7 @@ fn streams_and_copies_lose_no_byte_while_the_services_are_killed() {
         playback.start().unwrap();
         while !is_over.load(Relaxed) {
             let window = playback.window(100_001).unwrap();
+            assert_eq!(window.gaps, []);
             assert!(film[window.offset.as_usize()..].starts_with(window.data));
             match window.data.len() {
                 0 => playback.seek(Bytes::ZERO).unwrap(),
