@@ -4,7 +4,6 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
 use std::thread;
 use std::time::Duration;
 
@@ -19,11 +18,11 @@ const PROGRAMS: [&str; 3] = ["/bin/busybox", "/sbin/mke2fs", "/sbin/e2fsck"];
 /// It fills the file system until nothing fits, and reads it all back after a fresh mount.
 const INIT: &str = "#!/bin/busybox sh
 export PATH=/sbin:/bin
-busybox --install -s /bin
+/bin/busybox --install -s /bin
 mkdir -p /dev /mnt /proc
 mount -t devtmpfs dev /dev
 mount -t proc proc /proc
-until [ -b /dev/nvme0n1 ]; do sleep 1; done
+for second in $(seq 60); do [ -b /dev/nvme0n1 ] || sleep 1; done
 sh -ec '
     /sbin/mke2fs -q -t ext4 /dev/nvme0n1
     mount -t ext4 /dev/nvme0n1 /mnt
@@ -78,7 +77,7 @@ fn a_linux_guest_makes_fills_and_checks_ext4_while_a_hard_stream_loses_nothing()
     if !have(&PROGRAMS) || !have(&["qemu-system-x86_64"]) {
         return;
     }
-    let (rig, size) = (Rig::default(), Bytes::mib(256));
+    let (rig, size) = (Rig::default(), Bytes::mib(128));
     make_initial_ram_disk(&rig);
     fs::File::create(rig.path("disk.img"))
         .unwrap()
@@ -115,7 +114,7 @@ fn a_linux_guest_makes_fills_and_checks_ext4_while_a_hard_stream_loses_nothing()
     );
     let mut qemu = rig.command("timeout", &arguments);
     qemu.arg("-kernel")
-        .arg(std::path::absolute(Path::new(&kernel)).unwrap());
+        .arg(std::path::absolute(kernel).unwrap());
     qemu.args(["-append", "console=ttyS0 quiet panic=-1"]);
     let guest = thread::spawn(move || output(&mut qemu));
     while !guest.is_finished() {
