@@ -149,14 +149,8 @@ trait Path {
 }
 
 impl Path for qasd_api::Queue {
-    fn begin(
-        &mut self,
-        Load {
-            direction, size, ..
-        }: Load,
-        tag: u32,
-        at: usize,
-    ) {
+    fn begin(&mut self, load: Load, tag: u32, at: usize) {
+        let (direction, size) = (load.direction, load.size);
         let request = Request {
             direction,
             at: Bytes(at as u64),
@@ -174,14 +168,8 @@ impl Path for qasd_api::Queue {
 }
 
 impl Path for Client {
-    fn begin(
-        &mut self,
-        Load {
-            direction, size, ..
-        }: Load,
-        tag: u32,
-        at: usize,
-    ) {
+    fn begin(&mut self, load: Load, tag: u32, at: usize) {
+        let (direction, size) = (load.direction, load.size);
         let (command, payload) = match direction {
             Direction::Read => (client::READ, 0),
             Direction::Write => (client::WRITE, size),

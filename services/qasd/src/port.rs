@@ -73,6 +73,8 @@ pub struct Pending {
     issued: Bytes,
     /// What a stream has taken and not yet settled.
     claimed: Bytes,
+    /// The slot of the request behind it in the same request of a stream.
+    merged: Option<u32>,
     finished: Bytes,
     result: Result<()>,
 }
@@ -154,6 +156,7 @@ impl Port {
             arrived,
             issued: Bytes::ZERO,
             claimed: Bytes::ZERO,
+            merged: None,
             finished: Bytes::ZERO,
             result: Ok(()),
         });
@@ -253,10 +256,40 @@ impl Port {
         self.credit(slot as u32, size, result)
     }
 
-    /// Notes the end of a piece that a stream has taken.
-    fn settle(&mut self, slot: u32, size: Bytes, result: platform::Result<()>) {
-        if let Some(pending) = &mut self.slots[slot as usize] {
+    /// Cuts a piece for a stream. Its promise counts requests, so short ones are merged as far as
+    /// they follow each other on the disk and in memory.
+    fn claim(&mut self, most: Bytes) -> Option<das::Request<Job>> {
+        let mut piece = self.cut(most)?;
+        let mut last = piece.token.number as usize;
+        let first = self.slots[last].as_mut()?;
+        first.claimed += piece.size;
+        let is_whole = piece.size == first.request.size;
+        while is_whole
+            && let Some(&slot) = self.backlog.front()
+            && let Some(next) = &mut self.slots[slot as usize]
+            && next.request.direction == piece.direction
+            && next.request.at == piece.position + piece.size
+            && next.request.buffer == piece.token.start + piece.size.as_usize()
+            && piece.size + next.request.size <= most
+        {
+            (next.issued, next.claimed) = (next.request.size, next.request.size);
+            piece.size += next.request.size;
+            self.backlog.pop_front();
+            self.slots[last].as_mut()?.merged = Some(slot);
+            last = slot as usize;
+        }
+        Some(piece)
+    }
+
+    /// Notes the end of a piece that a stream has claimed.
+    fn settle(&mut self, first: u32, size: Bytes, result: platform::Result<()>) {
+        let mut next = Some(first);
+        while let Some(slot) = next
+            && let Some(pending) = &mut self.slots[slot as usize]
+        {
+            let size = size.min(pending.claimed);
             pending.claimed -= size;
+            next = pending.merged.take();
             self.credit(slot, size, result);
         }
     }
@@ -302,8 +335,7 @@ impl Source for HashMap<PortId, Port> {
             Some((port.slots[*slot as usize].as_ref()?.arrived, port))
         });
         let (_, port) = waiting.min_by_key(|(arrived, port)| (*arrived, port.id.0))?;
-        let mut piece = port.cut(grant.request_size)?;
-        port.slots[piece.token.number as usize].as_mut()?.claimed += piece.size;
+        let mut piece = port.claim(grant.request_size)?;
         piece.token.owner = Owner::Stream(grant.id);
         piece.token.number += port.id.0 * SLOTS;
         Some(piece)

@@ -107,7 +107,8 @@ fn demand(export: &str, direction: Direction, wish: Reservation) -> Demand {
     let mut demand = Demand::new(format!("nbd:{export}"), direction, wish.bandwidth);
     (demand.quality, demand.period) = (wish.quality, wish.period);
     demand.request_size = wish.request_size;
-    demand.largest_request = Some(LARGEST_PIECE);
+    // Few clients ask for more at once.
+    demand.largest_request = Some(Bytes::mib(1));
     demand.returning = process::is_restart();
     demand
 }

@@ -108,3 +108,30 @@ fn a_scribbled_ring_of_posts_allocates_nothing_and_writes_nowhere() {
     }
     assert!(completions(&mut done).len() == 64 && rig.disk == before);
 }
+
+#[test]
+fn short_requests_in_a_row_fill_the_requests_of_a_reservation() {
+    let (mut rig, size) = (Rig::new(), PACKET.0 / 4);
+    let (shared, mut done) = rig.queue(64);
+    rig.slowness = PERIOD / 7;
+    rig.start(Feed::Queues, Direction::Read, 1.0, OnMiss::Late);
+    rig.engine.join(PORT, ID, 0).unwrap();
+    let short = |tag: u32| Request {
+        at: Bytes(size * u64::from(tag)),
+        size: Bytes(size),
+        buffer: size as usize * tag as usize,
+        ..Request::nothing(tag)
+    };
+    let requests: Vec<_> = (0..44).map(short).collect();
+    rig.engine.submit(rig.now, PORT, &requests).unwrap();
+    rig.run_for(PERIOD * 10);
+
+    // Four have gone as best effort. The disk is too slow for the rest, so some have been late.
+    let account = rig.account();
+    assert!((account.due, account.bytes) == (10, PACKET * 10) && account.done < 10);
+    let done = completions(&mut done);
+    assert!(done.len() == 44 && done.iter().all(|it| it.result.is_ok()));
+    let mut read = vec![0; 44 * size as usize];
+    shared.data.whole().copy_to(&mut read);
+    assert!(rig.disk.starts_with(&read));
+}
