@@ -9,6 +9,7 @@ mod data;
 mod disks;
 mod files;
 mod maps;
+mod nbd;
 mod programs;
 mod system;
 mod users;
@@ -55,6 +56,7 @@ const CHECKS: &[Check] = named![
     system::a_playback_outlives_a_killed_dropsfs_and_qasd,
     system::the_system_stops_when_asked,
     system::streams_keep_their_promises_on_a_drive_model,
+    nbd::a_client_reads_an_exported_partition,
 ];
 
 /// What checks start as further processes.

@@ -61,3 +61,17 @@ pub fn run(line: &str) -> String {
 pub fn json(text: &str) -> serde_json::Value {
     serde_json::from_str(text).unwrap()
 }
+
+/// A system of a check's own.
+pub struct System(Child);
+
+impl System {
+    pub fn up(file: &str) -> Self {
+        Self(start(&mut command(&format!("drops up {file}"))))
+    }
+
+    pub fn stop(mut self) {
+        signal(self.0.id().into(), libc::SIGTERM);
+        assert!(self.0.wait().unwrap().success());
+    }
+}

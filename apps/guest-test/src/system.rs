@@ -7,7 +7,7 @@ use std::time::Duration;
 use libc::{SIGKILL, SIGTERM};
 
 use crate::data::{leave, noise};
-use crate::programs::{self, command, json, run, signal};
+use crate::programs::{System, command, json, run, signal};
 use crate::say;
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -77,8 +77,7 @@ pub fn the_system_stops_when_asked() {
 
 /// The model's times are far finer than the kernel's tick.
 pub fn streams_keep_their_promises_on_a_drive_model() {
-    let mut system = programs::start(&mut command("drops up /etc/drops/modelled.toml"));
+    let system = System::up("/etc/drops/modelled.toml");
     stream_demo("/modelled");
-    signal(system.id().into(), SIGTERM);
-    assert!(system.wait().unwrap().success());
+    system.stop();
 }
