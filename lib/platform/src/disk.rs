@@ -66,6 +66,11 @@ impl RawDisk {
         self.traits.image
     }
 
+    /// For I/O from ordinary memory. The disk stays taken for as long as the file is open.
+    pub fn into_file(self) -> File {
+        self.file
+    }
+
     pub fn read(&self, at: Bytes, into: Span<'_>) -> io::Result<()> {
         self.transfer(at, into, |fd, start, size, offset| {
             // SAFETY: `transfer` passes a part of the span, which is valid for writes.

@@ -10,8 +10,8 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use super::image::{Bundle, PRODUCT, Sources};
-use super::qemu::Machine;
-use super::{make_volume, scratch};
+use super::qemu::{Disks, Machine};
+use super::scratch;
 use crate::shell::{Result, command, output, root, run};
 use crate::tools;
 
@@ -28,10 +28,14 @@ pub fn test(sources: &Sources, machine: &Machine) -> Result {
     tools::install_judges()?;
     let (image, volume) = (scratch("test-redox.img")?, scratch("test-volume.img")?);
     sources.make_image(&[PRODUCT, TEST], &image)?;
-    make_volume(&volume)?;
+    // The guest formats it.
+    File::create(&volume)?.set_len(1 << 30)?;
     let (mbr, gpt) = (partitioned("mbr")?, partitioned("gpt")?);
 
-    let report = watch(machine.command(&[&image, &gpt], &[&volume, &mbr]), PATIENCE)?;
+    let report = watch(
+        machine.command(Disks::Scratch, &[&image, &gpt], &[&volume, &mbr]),
+        PATIENCE,
+    )?;
     let files = files_left(&report)?;
     judge(&volume, &files)?;
     let count = files.len();

@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use clap::Parser;
 
 use self::image::{Inputs, PRODUCT};
-use self::qemu::Machine;
+use self::qemu::{Disks, Machine};
 use crate::shell::{Result, command, root, run};
 
 #[derive(clap::Subcommand)]
@@ -68,10 +68,10 @@ impl Boot {
         let disk = self.disk.map_or_else(|| scratch("dropsfs.img"), Ok)?;
         let disk = std::path::absolute(disk)?;
         if !disk.exists() {
-            make_volume(&disk)?;
+            run(command("cargo run --quiet --package drops -- mkfs").arg(&disk))?;
         }
         eprintln!("Ctrl-A X ends QEMU.");
-        let mut qemu = self.machine.command(&[&image], &[&disk]);
+        let mut qemu = self.machine.command(Disks::Durable, &[&image], &[&disk]);
         run(qemu.args(["-serial", "mon:stdio"]))
     }
 }
@@ -102,8 +102,4 @@ fn scratch(name: &str) -> Result<PathBuf> {
     let folder = root().join("target/redox");
     std::fs::create_dir_all(&folder)?;
     Ok(folder.join(name))
-}
-
-fn make_volume(path: &std::path::Path) -> Result {
-    run(command("cargo run --quiet --package drops -- mkfs --force --size 1GiB").arg(path))
 }

@@ -7,6 +7,13 @@ use crate::shell::{Result, output};
 
 const ADAPTER: &str = "lsi53c895a";
 
+/// Whether a flush in the guest waits for this machine's disk.
+#[derive(Clone, Copy)]
+pub enum Disks {
+    Durable,
+    Scratch,
+}
+
 #[derive(clap::Args)]
 pub struct Machine {
     /// The emulator
@@ -45,7 +52,7 @@ impl Machine {
     }
 
     /// A machine that boots from the first of its SATA disks. The caller connects its serial port.
-    pub fn command(&self, sata: &[&Path], scsi: &[&Path]) -> Command {
+    pub fn command(&self, disks: Disks, sata: &[&Path], scsi: &[&Path]) -> Command {
         let mut qemu = Command::new(&self.qemu);
         qemu.args([
             "-machine",
@@ -64,18 +71,23 @@ impl Machine {
         qemu.args(["-device", &format!("{ADAPTER},id=lsi")]);
         for (port, image) in sata.iter().enumerate() {
             let device = format!("ide-hd,bus=ide.{port},bootindex={port}");
-            attach(&mut qemu, &format!("sata{port}"), image, &device);
+            attach(&mut qemu, disks, &format!("sata{port}"), image, &device);
         }
         for (target, image) in scsi.iter().enumerate() {
             let device = format!("scsi-hd,bus=lsi.0,scsi-id={target}");
-            attach(&mut qemu, &format!("scsi{target}"), image, &device);
+            attach(&mut qemu, disks, &format!("scsi{target}"), image, &device);
         }
         qemu
     }
 }
 
-fn attach(qemu: &mut Command, id: &str, image: &Path, device: &str) {
+fn attach(qemu: &mut Command, disks: Disks, id: &str, image: &Path, device: &str) {
     let file = image.to_string_lossy().replace(',', ",,");
-    qemu.args(["-drive", &format!("if=none,format=raw,id={id},file={file}")]);
+    let cache = match disks {
+        Disks::Durable => "writeback",
+        Disks::Scratch => "unsafe",
+    };
+    let drive = format!("if=none,format=raw,cache={cache},id={id},file={file}");
+    qemu.args(["-drive", &drive]);
     qemu.args(["-device", &format!("{device},drive={id}")]);
 }

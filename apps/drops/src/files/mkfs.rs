@@ -1,7 +1,6 @@
 //! `drops mkfs`.
 
 use std::error::Error;
-use std::fs::File;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -43,6 +42,7 @@ impl Mkfs {
                 self.check_is_free(&disk)?;
                 self.format(Arc::new(disk), false)?
             }
+            Some((_, Some((driver, _)))) if driver.starts_with("disk.") => self.reuse()?,
             _ if self.image.exists() => self.reuse()?,
             _ => self.make_image(&self.image, self.size.unwrap_or(USUAL_SIZE))?,
         };
@@ -51,9 +51,9 @@ impl Mkfs {
     }
 
     fn reuse(&self) -> Outcome<Bytes> {
-        let _alone = RawDisk::open(&self.image, Access::Exclusive, Caching::Allow)
+        let disk = RawDisk::open(&self.image, Access::Exclusive, Caching::Allow)
             .map_err(|error| self.failed(error))?;
-        let file = File::options().read(true).write(true).open(&self.image)?;
+        let (is_image, file) = (disk.is_image(), disk.into_file());
         let found = file.metadata()?;
         let device = FileDevice::new(file)?;
         self.check_is_free(&device)?;
@@ -61,8 +61,8 @@ impl Mkfs {
             Bytes::ZERO => USUAL_SIZE,
             size => size,
         });
-        if !found.is_file() || size == device.size() {
-            return self.format(Arc::new(device), found.is_file() && found.blocks() == 0);
+        if !is_image || size == device.size() {
+            return self.format(Arc::new(device), is_image && found.blocks() == 0);
         }
         self.make_image(&self.image.canonicalize()?, size)?;
         std::fs::set_permissions(&self.image, found.permissions())?;

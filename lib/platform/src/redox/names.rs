@@ -9,6 +9,7 @@
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use ioslice::IoSlice;
 use libredox::protocol::{NsDup, NsPermissions};
@@ -19,6 +20,8 @@ use crate::{Errno, Result};
 const CONFINED: &str = "confined";
 /// What the standard library opens by itself.
 const RUNTIME_SCHEMES: [&str; 3] = ["memory", "pipe", "rand"];
+
+static IS_CONFINED: AtomicBool = AtomicBool::new(false);
 
 /// A scheme's name in the kernel's eyes.
 #[derive(Clone)]
@@ -62,7 +65,9 @@ impl Name {
     }
 
     pub fn withdraw(&self) {
-        _ = call::getns().map(|namespace| self.unregister(namespace));
+        if !IS_CONFINED.load(Relaxed) {
+            _ = call::getns().map(|namespace| self.unregister(namespace));
+        }
     }
 
     fn replace(&self, namespace: usize, root: &Fd) -> Result<()> {
@@ -105,6 +110,7 @@ pub fn confine_to(needed: &[&str]) -> Result<()> {
         NsPermissions::LIST.bits(),
     ];
     let narrow = Fd::new(listed(&name)?.dup(only_list.map(usize::to_ne_bytes).as_flattened())?);
+    IS_CONFINED.store(true, Relaxed);
     Ok(call::close(call::setns(narrow.into_raw())?)?)
 }
 
