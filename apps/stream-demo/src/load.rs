@@ -69,6 +69,9 @@ impl Load {
         let mut random = fastrand::Rng::with_seed(self.begin.as_nanos() ^ seed);
         let mut data = vec![0; REQUEST.as_usize()];
         while !self.is_over.load(Relaxed) {
+            // The load is for the disk. Redox never preempts threads that only call and wait, and
+            // would leave the streams' clients no processor.
+            thread::yield_now();
             let (offset, asked) = (REQUEST * random.u64(..places), clock::now());
             let size = file.read_at(offset, &mut data)?;
             let (took, wrong) = (
