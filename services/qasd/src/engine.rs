@@ -13,7 +13,7 @@ use units::{Bytes, Direction, Time};
 use crate::invalid;
 use crate::port::{self, Port, PortId, Posts};
 use crate::statistics::Statistics;
-use crate::stream::{Fate, Feed, Flow, LATE_WINDOW, Source, Stream};
+use crate::stream::{Claim, Fate, Feed, Flow, LATE_WINDOW, Source, Stream};
 
 pub const MOST_PORTS: usize = 512;
 pub const MOST_STREAMS: usize = 1000;
@@ -135,10 +135,12 @@ impl Engine {
         };
         self.with_source(id, |flow, _| flow.book());
         for _ in 0..requests {
-            let Some(request) = self.with_source(id, Flow::next_request).flatten() else {
+            let Some(claim) = self.with_source(id, Flow::next_request).flatten() else {
                 break;
             };
-            if let Err(rejected) = self.scheduler.submit_to_stream(slot, request) {
+            if let Claim::Transfer(request) = claim
+                && let Err(rejected) = self.scheduler.submit_to_stream(slot, request)
+            {
                 return self.finish(now, rejected.request, None);
             }
         }

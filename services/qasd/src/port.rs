@@ -15,7 +15,7 @@ use units::{Bytes, Direction, Time};
 
 use crate::engine::{Job, Owner};
 use crate::region::Region;
-use crate::stream::Source;
+use crate::stream::{Claim, Source};
 
 /// The most best-effort pieces of one queue that the scheduler sees.
 pub const WINDOW: usize = 64;
@@ -329,7 +329,7 @@ impl Port {
 /// A stream finds its requests in all the ports that have joined it, the oldest first. It knows
 /// each by its port and its slot.
 impl Source for HashMap<PortId, Port> {
-    fn claim(&mut self, grant: &Grant) -> Option<das::Request<Job>> {
+    fn claim(&mut self, grant: &Grant) -> Option<Claim> {
         let waiting = self.values_mut().filter_map(|port| {
             let slot = (port.backlog.front()).filter(|_| port.reservation == Some(grant.id))?;
             Some((port.slots[*slot as usize].as_ref()?.arrived, port))
@@ -338,7 +338,7 @@ impl Source for HashMap<PortId, Port> {
         let mut piece = port.claim(grant.request_size)?;
         piece.token.owner = Owner::Stream(grant.id);
         piece.token.number += port.id.0 * SLOTS;
-        Some(piece)
+        Some(Claim::Transfer(piece))
     }
 
     fn settle(&mut self, number: u64, size: Bytes, content: Content) {

@@ -517,3 +517,12 @@ fn dispatch_allocates_nothing() {
     });
     assert_eq!((allocations.count_total, rig.transfers), (0, 256));
 }
+
+#[test]
+fn holes_come_at_the_streams_rate_so_that_a_period_costs_the_dispatcher_no_more_than_its_terms() {
+    let mut rig = Rig::new();
+    let mut receiver = Receiver::new(rig.stream(Direction::Read, 1.0, OnMiss::Gap));
+    rig.lay_out(&[[192, 0, 64]], Bytes::gib(1)).unwrap();
+    rig.run_for(PERIOD / 2);
+    assert_eq!((rig.transfers, receiver.ready()), (1, Ok(10)));
+}

@@ -7,7 +7,7 @@ use dsi::Content;
 use qasd_api::{Account, Grant, OnMiss};
 use units::Bytes;
 
-use super::Source;
+use super::{Claim, Source};
 use crate::engine::{Job, Owner};
 
 /// The most pieces of what one stream has missed that the scheduler sees.
@@ -62,11 +62,11 @@ impl Flow {
     }
 
     /// The next request for a period, if one is ready and could be kept should it be missed.
-    pub fn next_request(&mut self, source: &mut dyn Source) -> Option<das::Request<Job>> {
+    pub fn next_request(&mut self, source: &mut dyn Source) -> Option<Claim> {
         let has_room = self.open + self.late.len() < self.late.capacity();
-        let request = has_room.then(|| source.claim(&self.grant))??;
-        self.open += 1;
-        Some(request)
+        let claim = has_room.then(|| source.claim(&self.grant))??;
+        self.open += usize::from(matches!(claim, Claim::Transfer(_)));
+        Some(claim)
     }
 
     pub fn conclude(&mut self, source: &mut dyn Source, request: das::Request<Job>, fate: Fate) {

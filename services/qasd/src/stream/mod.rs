@@ -12,10 +12,17 @@ use crate::engine::Job;
 pub use flow::{Fate, Flow, LATE_WINDOW};
 use pump::Pump;
 
+/// What one of a period's requests is used for.
+pub enum Claim {
+    Transfer(das::Request<Job>),
+    /// A packet that needs no disk. It counts all the same, which bounds the work of a period.
+    Hole,
+}
+
 /// Where a stream's requests come from, and its results go.
 pub trait Source {
     /// The next request, if one is ready.
-    fn claim(&mut self, grant: &Grant) -> Option<das::Request<Job>>;
+    fn claim(&mut self, grant: &Grant) -> Option<Claim>;
 
     /// Says what became of the request with this number.
     fn settle(&mut self, number: u64, size: Bytes, content: Content);

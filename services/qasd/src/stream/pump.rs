@@ -13,8 +13,8 @@ use qasd_api::protocol::LOSSES_PER_REPORT;
 use qasd_api::{Account, Grant, Progress};
 use units::{Bytes, Direction};
 
-use super::Source;
 use super::layout::{Layout, Place};
+use super::{Claim, Source};
 use crate::engine::{Job, Owner};
 use crate::region::Region;
 
@@ -62,8 +62,8 @@ impl Pump {
         }
     }
 
-    /// Claims a packet if one is ready, and gives its request if it needs one.
-    fn claim_packet(&mut self, grant: &Grant) -> dsi::Result<Option<Option<das::Request<Job>>>> {
+    /// Claims a packet if one is ready.
+    fn claim_packet(&mut self, grant: &Grant) -> dsi::Result<Option<Claim>> {
         let ahead = self.claimed.len() as u32;
         let Some((offset, place)) = self.next.and_then(|at| Some((at, self.layout.place(at)?)))
         else {
@@ -106,7 +106,8 @@ impl Pump {
             settled: transfer.is_none(),
         });
         self.next = (!packet.end).then(|| offset + Bytes(packet.size.into()));
-        Ok(Some(transfer))
+        self.hand_over();
+        Ok(Some(transfer.map_or(Claim::Hole, Claim::Transfer)))
     }
 
     fn hand_over(&mut self) {
@@ -186,17 +187,9 @@ impl Pump {
 }
 
 impl Source for Pump {
-    fn claim(&mut self, grant: &Grant) -> Option<das::Request<Job>> {
-        // A client that keeps pace could make a long hole last for ever.
-        for _ in 0..self.buffer.shape().packets {
-            match self.claim_packet(grant) {
-                Ok(Some(Some(request))) => return Some(request),
-                Ok(Some(None)) => self.hand_over(),
-                Ok(None) => break,
-                Err(_) => self.close(),
-            }
-        }
-        None
+    fn claim(&mut self, grant: &Grant) -> Option<Claim> {
+        let claim = self.claim_packet(grant);
+        claim.inspect_err(|_| self.close()).unwrap_or(None)
     }
 
     fn settle(&mut self, packet: u64, _: Bytes, content: Content) {
