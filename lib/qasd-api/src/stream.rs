@@ -9,7 +9,8 @@ use units::{Bandwidth, Bytes};
 use crate::protocol::{Call, ask};
 use crate::{Account, Demand, Grant, Result};
 
-const EXTENTS_PER_CALL: usize = 16 * 1024;
+/// So few that the disk does not wait while qasd takes them in.
+const EXTENTS_PER_CALL: usize = 1024;
 
 /// `size` bytes of a stream, from `offset`, lie in one run `at` a position on the disk. All three
 /// are whole sectors.
@@ -66,7 +67,8 @@ impl Stream {
     /// there for more, unless this is `complete`: then it ends there.
     ///
     /// What no extent covers is a hole, which a recording may not have. Each packet must take one
-    /// request, so its data must be one run on the disk.
+    /// request, so its data must be one run on the disk. A recording's end is filled up with zeros to
+    /// a multiple of 4 KiB, as far as its extents reach.
     pub fn lay_out(&self, extents: &[Extent], up_to: Bytes, complete: bool) -> Result<()> {
         let mut rest = extents;
         loop {

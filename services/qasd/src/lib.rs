@@ -4,7 +4,7 @@
 //! device. Clients' calls run on other threads and meet it only at the [`engine`]'s lock.
 //!
 //! The dispatcher must never wait for anything but its disk. So admission, logging and the claiming
-//! and freeing of memory all happen outside that lock, and results go to clients through shared
+//! and freeing of buffers all happen outside that lock, and results go to clients through shared
 //! memory, which cannot block.
 
 #![forbid(unsafe_code)]

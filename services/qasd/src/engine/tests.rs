@@ -526,3 +526,15 @@ fn holes_come_at_the_streams_rate_so_that_a_period_costs_the_dispatcher_no_more_
     rig.run_for(PERIOD / 2);
     assert_eq!((rig.transfers, receiver.ready()), (1, Ok(10)));
 }
+
+#[test]
+fn a_recording_that_fills_its_limit_leaves_no_old_data_in_its_last_block() {
+    let mut rig = Rig::new();
+    let mut sender = Sender::new(rig.stream(Direction::Write, 1.0, OnMiss::Late));
+    rig.lay_out(&[[0, 0, 64]], Bytes(1000)).unwrap();
+    let mut expected = rig.disk.clone();
+    expected[..1000].fill(7);
+    expected[1000..4096].fill(0);
+    rig.record(&mut sender, &[7; 1000]);
+    assert!(rig.disk == expected);
+}

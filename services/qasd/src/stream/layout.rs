@@ -99,7 +99,12 @@ impl Layout {
             return None;
         }
         let size = left.min(self.packet);
-        let limit = Bytes(offset.0.saturating_add(size.round_up(self.region.sector).0));
+        // A recording pads its end, as far as its extents allow.
+        let reach = match self.direction {
+            Direction::Read => size.round_up(self.region.sector),
+            Direction::Write => self.packet,
+        };
+        let limit = Bytes(offset.0.saturating_add(reach.0));
         let first = self.extents.partition_point(|extent| end(extent) <= offset);
         let run = self.extents.get(first).and_then(|extent| {
             let (from, to) = (extent.offset.max(offset), end(extent).min(limit));
