@@ -10,6 +10,7 @@ use qasd_api::{Completion, Request};
 use units::{Bytes, Direction};
 
 use crate::disk::Disk;
+use crate::lock;
 use crate::queue::Queue;
 
 /// `buffer` must lie on the disk.
@@ -23,6 +24,7 @@ pub fn read(disk: &Disk, at: Bytes, buffer: &mut [u8]) -> Result<()> {
 /// `data` must lie on the disk. The rest of a sector that it only touches is read first.
 pub fn write(disk: &Disk, at: Bytes, data: &[u8]) -> Result<()> {
     let (start, size, part) = whole_sectors(disk, at, data);
+    let _alone = (part.len() < size.as_usize()).then(|| lock(&disk.patching));
     let fill = |memory: Span<'_>| {
         for rest in [0..part.start, part.end..size.as_usize()] {
             if !rest.is_empty() {

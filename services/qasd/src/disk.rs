@@ -27,6 +27,8 @@ pub struct Disk {
     pub dispatcher: Arc<Dispatcher>,
     pub admission: Admission,
     pub writers: Writers,
+    /// Held from reading a sector to writing it back with some bytes changed.
+    pub patching: Mutex<()>,
     device: Arc<dyn Device>,
     path: PathBuf,
     settings: das::Settings,
@@ -77,6 +79,7 @@ impl Disk {
             admission: Admission::new(timing.disk, Arc::clone(&dispatcher), config.user_share),
             dispatcher,
             writers: Writers::default(),
+            patching: Mutex::default(),
             doubts: doubts(config, &*device),
             device,
             path: config.path.clone(),

@@ -304,3 +304,16 @@ fn a_posted_request_is_checked_like_a_submitted_one_and_fails_alone() {
     up.stop();
     assert!(rig.read("disk.img") == image);
 }
+
+#[test]
+fn writes_to_different_bytes_of_one_sector_do_not_undo_each_other() {
+    let (rig, up, _) = start(MODELLED);
+    std::thread::scope(|scope| {
+        for at in 0..16 {
+            let disk = rig.namespace().open("disk:/0", OpenFlags::WRITE).unwrap();
+            scope.spawn(move || disk.write_at(at, &[7]).unwrap());
+        }
+    });
+    up.stop();
+    assert_eq!(rig.read("disk.img")[..16], [7; 16]);
+}
