@@ -18,6 +18,8 @@ use crate::stream::{Feed, Stream, pump::Pump};
 use crate::{invalid, lock};
 
 const LONGEST_NAME: usize = 256;
+/// A request that is left out costs the dispatcher time too, and no reservation pays for that.
+const LOWEST_QUALITY: f64 = 0.05;
 /// For all streams of a disk together.
 const BUFFER_MEMORY: Bytes = Bytes::gib(2);
 /// The disk fills one period and the client empties one (Reuther 2006, Eq. 4.1). The third lets the
@@ -265,7 +267,7 @@ impl Admission {
                     reason: refusal.cause.to_string(),
                     stream: refusal.stream,
                     bandwidth: refusal.highest_bandwidth,
-                    quality: refusal.highest_quality,
+                    quality: (refusal.highest_quality).filter(|it| it.get() >= LOWEST_QUALITY),
                 })
             })
     }
@@ -275,6 +277,12 @@ pub fn translate(demand: &Demand, sector: Bytes) -> Result<qas::Demand> {
     if demand.name.len() > LONGEST_NAME {
         return Err(invalid(format!(
             "a stream's name can have at most {LONGEST_NAME} bytes"
+        )));
+    }
+    if demand.quality.get() < LOWEST_QUALITY {
+        return Err(invalid(format!(
+            "a stream needs a quality of at least {}%; ask for less bandwidth instead",
+            LOWEST_QUALITY * 100.0
         )));
     }
     let request_size = match (demand.request_size, demand.largest_request) {

@@ -317,3 +317,20 @@ fn writes_to_different_bytes_of_one_sector_do_not_undo_each_other() {
     up.stop();
     assert_eq!(rig.read("disk.img")[..16], [7; 16]);
 }
+
+#[test]
+fn a_tiny_quality_buys_no_flood_of_requests_and_is_never_suggested() {
+    let (rig, _up, _) = start(MODELLED);
+    let disk = Disk::open(&rig.namespace(), "disk:/0", Direction::Read).unwrap();
+    let mut demand = Demand::new("flood", Direction::Read, "100 MiB/s".parse().unwrap());
+    demand.request_size = Some(Bytes::kib(4));
+    demand.period = Some(Duration::from_millis(500));
+    let Err(Error::Refused(refusal)) = disk.stream(&demand) else {
+        panic!("no Ultrastar is that fast");
+    };
+    assert_eq!(refusal.quality, None);
+
+    demand.quality = "0.1%".parse().unwrap();
+    let error = disk.stream(&demand).map(drop).unwrap_err().to_string();
+    assert!(error.contains("at least 5%"), "{error}");
+}
