@@ -2,7 +2,9 @@
 
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::{Entry, Errno, Memory, PAGE, Result, Space, Stat, Timestamp, message, os, split_path};
+use crate::{
+    Entry, Errno, Memory, PAGE, Result, Space, Stat, Timestamp, memory, message, os, split_path,
+};
 
 /// Something open in a scheme. Each method calls its namesake in [`Scheme`](crate::Scheme), and
 /// fails with [`Errno::STALE`] once the service has ended.
@@ -77,10 +79,8 @@ impl Handle {
     }
 
     fn map_repeated(&self, offset: u64, size: usize, times: usize) -> Result<Memory> {
-        let whole_pages = size.is_multiple_of(PAGE) && offset.is_multiple_of(PAGE as u64);
-        if !whole_pages || size == 0 || size.checked_mul(times).is_none() {
-            return Err(Errno::INVALID);
-        }
+        memory::check_pages(offset, size)?;
+        size.checked_mul(times).ok_or(Errno::INVALID)?;
         self.0.map(offset, size, times).map(Memory)
     }
 

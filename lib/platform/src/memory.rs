@@ -11,6 +11,12 @@ use crate::{Errno, Result, os};
 
 pub const PAGE: usize = 4096;
 
+/// Only whole pages can be mapped, and at least one.
+pub(crate) fn check_pages(offset: u64, size: usize) -> Result<()> {
+    let whole = size > 0 && size.is_multiple_of(PAGE) && offset.is_multiple_of(PAGE as u64);
+    whole.then_some(()).ok_or(Errno::INVALID)
+}
+
 /// Whole pages that can be shared: made here, or mapped from a service with [`Handle::map`].
 ///
 /// [`Handle::map`]: crate::Handle::map

@@ -97,6 +97,7 @@ pub trait Scheme: Send + Sync + 'static {
 /// Who is calling, by the kernel's word.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Caller {
+    /// It is 0 for every process outside the service's PID namespace.
     pub pid: u32,
     pub uid: u32,
     pub gid: u32,

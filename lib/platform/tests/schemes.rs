@@ -1,6 +1,6 @@
 //! A small service and its clients, over the Linux back end.
 
-use std::io::Write;
+use std::io::{Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::sync::{Arc, Barrier, Mutex};
@@ -205,4 +205,40 @@ fn the_folder_may_have_a_longer_path_than_a_socket() {
     let deep = Namespace::at(system.folder.path().join("x".repeat(200)));
     let _server = serve(&deep, "notes", &system.memory).unwrap();
     assert!(deep.open("notes:/a", OpenFlags::READ).is_ok());
+}
+
+#[test]
+fn whoever_locks_the_folder_cannot_keep_a_service_from_starting() {
+    let folder = tempfile::tempdir().unwrap();
+    let held = std::fs::File::open(folder.path()).unwrap();
+    held.lock().unwrap();
+    let (namespace, (started, start)) = (Namespace::at(folder.path()), channel());
+    std::thread::spawn(move || {
+        let memory = Arc::new(Memory::new(PAGE).unwrap());
+        started.send(serve(&namespace, "notes", &memory).err())
+    });
+    let patience = std::time::Duration::from_secs(30);
+    assert_eq!(start.recv_timeout(patience), Ok(None));
+}
+
+#[test]
+fn a_service_is_asked_only_for_whole_pages_whatever_the_client_sends() {
+    let system = System::new();
+    let mut socket = UnixStream::connect(system.folder.path().join("notes")).unwrap();
+    let mut ask = |head: Vec<u8>| {
+        let lengths = [head.len() as u32, 0].map(u32::to_le_bytes);
+        socket.write_all(lengths.as_flattened()).unwrap();
+        socket.write_all(&head).unwrap();
+        let mut lengths = [0; 8];
+        socket.read_exact(&mut lengths).unwrap();
+        let mut reply = vec![0; lengths[0].into()];
+        socket.read_exact(&mut reply).unwrap();
+        message::decode::<Result<()>>(&reply).unwrap()
+    };
+    let (open, map) = (0_u8, 7_u8);
+    let request = message::encode(&(open, "a", OpenFlags::READ, 0_u16));
+    assert_eq!(ask(request.unwrap()), Ok(()));
+    let outcomes = [(0, 0), (0, 1), (1, PAGE), (0, PAGE)]
+        .map(|range: (u64, usize)| ask(message::encode(&(map, range)).unwrap()).is_ok());
+    assert_eq!(outcomes, [false, false, false, true]);
 }

@@ -1,6 +1,8 @@
 //! `drops up`: starting, restarting and stopping.
 
+use std::io::{BufRead, BufReader};
 use std::os::unix::net::UnixDatagram;
+use std::process::Stdio;
 use std::time::Duration;
 
 use platform::{Errno, OpenFlags, process::About};
@@ -175,4 +177,30 @@ fn systemd_is_told_when_all_is_ready() {
     signal("TERM", up.id());
     assert!(up.wait().unwrap().success() && status.is_ok());
     assert_eq!(heard.unwrap(), b"READY=1");
+}
+
+#[test]
+fn services_in_a_container_answer_a_client_outside_it() {
+    let rig = Rig::default();
+    rig.write("disk.img", noise(1, 1 << 20));
+    rig.write("system.toml", MODELLED);
+    let contained = || rig.command("unshare", "--map-root-user --pid --fork --kill-child");
+    if !contained()
+        .arg("true")
+        .status()
+        .is_ok_and(|it| it.success())
+    {
+        return println!("SKIPPED: `unshare` cannot make a PID namespace here");
+    }
+    let mut up = contained()
+        .args([env!("CARGO_BIN_EXE_drops"), "up", "system.toml"])
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let first_line = BufReader::new(up.stdout.take().unwrap()).lines().next();
+    let status = qasd_api::status(&rig.namespace());
+    up.kill().unwrap();
+    up.wait().unwrap();
+    assert_eq!(first_line.unwrap().unwrap(), "ready");
+    assert_eq!(status.unwrap().disks.len(), 1);
 }

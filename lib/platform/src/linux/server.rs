@@ -1,11 +1,13 @@
 use std::fs::{self, Permissions};
+use std::io;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustix::net::{Shutdown, shutdown, sockopt};
+use rustix::net::{Shutdown, shutdown};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde::Serialize;
 
@@ -13,7 +15,7 @@ use super::sockets::Folder;
 use super::wire::{self, Operation};
 use crate::quota::Ticket;
 use crate::workers::{self, Work};
-use crate::{Caller, Errno, Result, Scheme, message};
+use crate::{Caller, Errno, Result, Scheme, memory, message};
 
 /// So many entries of a directory always fit into one reply.
 const ENTRIES_PER_REPLY: usize = 1024;
@@ -100,13 +102,34 @@ impl Client {
         Self { socket, body }
     }
 
+    /// A process outside our PID namespace has the number 0, which rustix's types cannot hold.
+    #[allow(unsafe_code)]
+    fn caller(&self) -> Result<Caller> {
+        let (pid, uid, gid) = (0, u32::MAX, u32::MAX);
+        let mut peer = libc::ucred { pid, uid, gid };
+        let mut size = size_of_val(&peer) as libc::socklen_t;
+        let (socket, place) = (self.socket.as_raw_fd(), (&raw mut peer).cast());
+        // SAFETY: the call writes at most `size` bytes to `peer`, for which any bytes are valid.
+        match unsafe {
+            libc::getsockopt(
+                socket,
+                libc::SOL_SOCKET,
+                libc::SO_PEERCRED,
+                place,
+                &mut size,
+            )
+        } {
+            0 => Ok(Caller {
+                pid: peer.pid.cast_unsigned(),
+                uid: peer.uid,
+                gid: peer.gid,
+            }),
+            _ => Err(io::Error::last_os_error().into()),
+        }
+    }
+
     fn serve<S: Scheme>(&mut self, scheme: &S) -> Result<()> {
-        let peer = sockopt::socket_peercred(&self.socket)?;
-        let caller = Caller {
-            pid: peer.pid.as_raw_pid() as u32,
-            uid: peer.uid.as_raw(),
-            gid: peer.gid.as_raw(),
-        };
+        let caller = self.caller()?;
         let _ticket = match Ticket::take(caller.uid) {
             Ok(ticket) => ticket,
             Err(errno) => return self.reply::<()>(Err(errno)),
@@ -146,7 +169,8 @@ impl Client {
                 Err(errno) => self.reply_with_body(Err(errno)),
             },
             Operation::Map { offset, size } => {
-                let mapping = scheme.map(open, offset, size, true);
+                let mapping = memory::check_pages(offset, size)
+                    .and_then(|()| scheme.map(open, offset, size, true));
                 match mapping.and_then(|mapping| mapping.covering(size)) {
                     Ok(mapping) => {
                         let (file, origin) = mapping.memory.0.origin();

@@ -4,11 +4,14 @@ use std::fs::{self, DirBuilder, File};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
-use crate::{Errno, Result, process};
+use crate::{Errno, Result, clock, process};
 
 /// Root's system, which other users reach while they run none of their own.
 const MACHINE: &str = "/run/drops";
+/// A service holds the folder's lock for a few system calls.
+const LOCK_PATIENCE: Duration = Duration::from_millis(200);
 
 pub struct Folder {
     file: File,
@@ -70,10 +73,14 @@ impl Folder {
         format!("/proc/self/fd/{}/{name}", self.file.as_raw_fd()).into()
     }
 
-    /// Keeps out other services that are starting, until the result is dropped.
+    /// Keeps out other services that are starting, until the result is dropped. Any user who can
+    /// read the folder can take the lock, so one who keeps it is passed over.
     pub fn lock(&self) -> Result<File> {
         let lock = File::open(self.path_of("."))?;
-        lock.lock()?;
+        let limit = clock::now() + LOCK_PATIENCE;
+        while lock.try_lock().is_err() && clock::now() < limit {
+            std::thread::sleep(Duration::from_millis(1));
+        }
         Ok(lock)
     }
 }
