@@ -198,13 +198,15 @@ impl Engine {
 
     fn feed_port(&mut self, now: Time, id: PortId) {
         // No period can take a piece back, so the guarantee would be only as good as best effort.
-        if self.scheduler.queued() >= port::WINDOW
-            && let Some(stream) = self.ports.get(&id).and_then(|port| port.reservation)
-            && self.streams.get(&stream).is_some_and(|it| it.is_patient)
+        let awaits_period = self.scheduler.queued() >= port::WINDOW
+            && (self.ports.get(&id))
+                .and_then(|port| self.streams.get(&port.reservation?))
+                .is_some_and(|stream| stream.is_patient);
+        while let Some(piece) = self
+            .ports
+            .get_mut(&id)
+            .and_then(|port| port.issue(awaits_period))
         {
-            return;
-        }
-        while let Some(piece) = self.ports.get_mut(&id).and_then(Port::issue) {
             self.submit_piece(now, ClientId(id.0), piece);
         }
     }
@@ -337,10 +339,17 @@ impl Engine {
         }
     }
 
-    pub fn remove_stream(&mut self, id: StreamId) -> Option<Stream> {
+    pub fn remove_stream(&mut self, now: Time, id: StreamId) -> Option<Stream> {
         let stream = self.streams.remove(&id)?;
         self.by_slot.remove(&stream.slot);
-        self.ports.values_mut().for_each(|port| port.part_from(id));
+        let joined = self
+            .ports
+            .iter()
+            .filter(|(_, port)| port.reservation == Some(id));
+        for port in Vec::from_iter(joined.map(|(&port, _)| port)) {
+            self.ports.get_mut(&port)?.part_from(id);
+            self.feed_port(now, port);
+        }
         Some(stream)
     }
 

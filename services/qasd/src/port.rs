@@ -203,13 +203,14 @@ impl Port {
         pieces.map(move |index| self.piece(slot, request, size * index.into(), size))
     }
 
-    /// The next best-effort piece, if the window has room for it.
-    pub fn issue(&mut self) -> Option<das::Request<Job>> {
+    /// The next best-effort piece, if the window has room for it. A flush never `awaits_period`.
+    pub fn issue(&mut self, awaits_period: bool) -> Option<das::Request<Job>> {
         if self.in_window >= self.reservation.map_or(WINDOW, |_| RESERVED_WINDOW) {
             return None;
         }
         let piece = match self.flushes.pop_front() {
             Some(slot) => self.piece(slot, &Request::flush(0), Bytes::ZERO, Bytes::ZERO),
+            None if awaits_period => return None,
             None => self.cut(self.piece_size)?,
         };
         self.in_window += 1;

@@ -114,7 +114,7 @@ impl Opened {
             let dispatcher = &self.disk.dispatcher;
             self.disk.admission.release(id);
             dispatcher.wait_until(|engine| engine.stream(id).map_or(true, |it| it.flow.is_idle()));
-            drop(dispatcher.with(|engine, _| engine.remove_stream(id)));
+            drop(dispatcher.with(|engine, now| engine.remove_stream(now, id)));
         }
     }
 }

@@ -51,7 +51,7 @@ fn queues_share_one_reservation_and_outlive_it() {
 
     rig.engine.retire_stream(ID);
     rig.run_for(PERIOD);
-    rig.engine.remove_stream(ID).unwrap();
+    rig.engine.remove_stream(rig.now, ID).unwrap();
     rig.run_for(PERIOD * 30);
     assert_eq!(
         [&mut first, &mut second].map(|ring| completions(ring).len()),
@@ -134,4 +134,27 @@ fn short_requests_in_a_row_fill_the_requests_of_a_reservation() {
     let mut read = vec![0; 44 * size as usize];
     shared.data.whole().copy_to(&mut read);
     assert!(rig.disk.starts_with(&read));
+}
+
+#[test]
+fn what_no_period_will_take_is_not_held_back_by_a_crowd() {
+    let read = request(0, Direction::Read, PACKET, None);
+    for (waiting, stream_leaves) in [(Request::flush(0), false), (read, true)] {
+        let mut rig = Rig::new();
+        let (_, mut done) = rig.queue(1);
+        rig.start(Feed::Queues, Direction::Read, 1.0, OnMiss::Late);
+        rig.engine.stream(ID).unwrap().is_patient = true;
+        rig.engine.join(PORT, ID, 0).unwrap();
+        let (crowd, shared) = (PortId(77), Shared::new(100, PACKET).unwrap());
+        let port = Port::new(crowd, &shared, PACKET);
+        rig.engine.add_port(crowd, port).unwrap();
+        rig.engine.submit(rig.now, crowd, &[read; 100]).unwrap();
+        rig.engine.submit(rig.now, PORT, &[waiting]).unwrap();
+        if stream_leaves {
+            rig.engine.retire_stream(ID);
+            rig.engine.remove_stream(rig.now, ID).unwrap();
+        }
+        rig.run_for(PERIOD * 10);
+        assert_eq!(completions(&mut done).len(), 1, "{waiting:?}");
+    }
 }
