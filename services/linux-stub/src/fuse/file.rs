@@ -85,6 +85,10 @@ impl File {
         }
     }
 
+    pub fn size(&self) -> Bytes {
+        lock(&self.reading).size
+    }
+
     pub fn has_rule(&self) -> bool {
         [&self.reading, &self.writing]
             .iter()

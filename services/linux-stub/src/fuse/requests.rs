@@ -23,6 +23,7 @@ use super::turns::Turns;
 
 /// How long the kernel believes what it was told, and so may overlook what dropsfs's other clients do.
 const TRUST: Duration = Duration::from_secs(1);
+const HUGE: Bytes = Bytes::mib(256);
 /// The places in a listing that `.` and `..` take.
 const DOTS: u64 = 2;
 
@@ -469,15 +470,16 @@ fn handle(file: &File) -> FileHandle {
     FileHandle(file.opened.opening.number)
 }
 
-/// A stream must not queue behind the page cache's other traffic, and a file that is only written has
-/// no use for its pages.
+/// A stream must not queue behind the page cache's other traffic. A file that is only written has no use
+/// for its pages, and for a huge one that is only read, filling them would take half of the time.
 fn caching(file: &File, purpose: Purpose) -> FopenFlags {
     // The kernel drops the pages when it sees another time or size.
     let mut flags = FopenFlags::FOPEN_KEEP_CACHE;
     let is_only_written = purpose.writes && !purpose.reads;
+    let is_huge = purpose.reads && !purpose.writes && file.size() >= HUGE;
     flags.set(
         FopenFlags::FOPEN_DIRECT_IO,
-        file.has_rule() || is_only_written,
+        file.has_rule() || is_only_written || is_huge,
     );
     flags.set(FopenFlags::FOPEN_NOFLUSH, !purpose.writes);
     flags
