@@ -11,8 +11,9 @@ fn receive<const N: usize>(socket: &mut UnixStream) -> [u8; N] {
     bytes
 }
 
+/// It comes last, and leaves its system running: on Redox, one with an export hangs as it stops.
 pub fn a_client_reads_an_exported_partition() {
-    let system = System::up("/etc/drops/nbd.toml");
+    let _system = System::up("/etc/drops/nbd.toml");
     let socket = &mut UnixStream::connect("/tmp/nbd.sock").unwrap();
     assert!(receive::<18>(socket).starts_with(b"NBDMAGICIHAVEOPT"));
     // The client's flags, and the option EXPORT_NAME with no name.
@@ -28,5 +29,4 @@ pub fn a_client_reads_an_exported_partition() {
         receive::<512>(socket)[..],
         2048_u64.to_le_bytes().repeat(64)
     );
-    system.stop();
 }
