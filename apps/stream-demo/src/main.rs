@@ -101,6 +101,12 @@ fn both_parts(dropsfs: &Dropsfs, run: &Run) -> Result<bool> {
     );
     let report = run.perform(dropsfs, |_| unless_interrupted())?;
     let streams_are_good = show(&report.streams, &report.load);
+    // A client that falls behind asks for less, so its quality alone would not show it.
+    let mut pairs = run.streams.iter().zip(&report.streams);
+    let is_whole = pairs.all(|(asked, got)| got.checked >= asked.bandwidth.over(run.length));
+    if !is_whole {
+        println!("  A stream has moved less than it asked for.");
+    }
     let (bandwidth, refusal) = &report.too_many;
     println!("  A further {bandwidth} was asked for, and {refusal}.");
     if process::stop_requested() {
@@ -116,7 +122,7 @@ fn both_parts(dropsfs: &Dropsfs, run: &Run) -> Result<bool> {
         "  {} of {} frames can be decoded.\n",
         video.decodable, video.frames
     );
-    Ok(streams_are_good && video_is_good)
+    Ok(streams_are_good && is_whole && video_is_good)
 }
 
 fn unless_interrupted() -> ControlFlow<()> {
