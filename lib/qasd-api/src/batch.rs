@@ -62,7 +62,13 @@ impl Queue {
             return Err(Error::Invalid("the queue has requests in flight".into()));
         }
         let capacity = self.memory().size();
-        let most = self.geometry.largest_request.as_usize().min(capacity);
+        let piece = self.geometry.largest_request.as_usize().min(capacity);
+        let most = match direction {
+            Direction::Read => piece,
+            // Each write waits for the platter to come round, and qasd can join only one request's
+            // pieces. Half of the memory is filled while the other half is written.
+            Direction::Write => (capacity / 2 / piece).max(1) * piece,
+        };
         let mut parts = (places.iter().enumerate())
             .flat_map(|(range, &(_, size))| {
                 let part = move |start: usize| (range, start..size.min(start + most));
