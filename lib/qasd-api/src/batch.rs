@@ -8,6 +8,9 @@ use units::{Bytes, Direction};
 
 use crate::{Error, Queue, Request, Result};
 
+/// It takes a hard disk longer to write this than to turn once.
+const LONG_WRITE: usize = 1 << 20;
+
 /// A part of one of the caller's ranges, while it has a place in the queue's memory.
 struct Piece {
     range: usize,
@@ -66,8 +69,8 @@ impl Queue {
         let most = match direction {
             Direction::Read => piece,
             // Each write waits for the platter to come round, and qasd can join only one request's
-            // pieces. Half of the memory is filled while the other half is written.
-            Direction::Write => (capacity / 2 / piece).max(1) * piece,
+            // pieces. With enough memory, one half is filled while the other is written.
+            Direction::Write => (capacity / 2).max(LONG_WRITE).min(capacity) / piece * piece,
         };
         let mut parts = (places.iter().enumerate())
             .flat_map(|(range, &(_, size))| {
