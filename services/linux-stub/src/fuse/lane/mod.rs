@@ -27,7 +27,8 @@ use super::volume::Volume;
 pub use ahead::View;
 use link::Link;
 
-const PLAIN_SLOT: Bytes = Bytes::mib(1);
+/// Each write waits for the platter to come round, so it pays to make few.
+const PLAIN_SLOT: Bytes = Bytes::mib(2);
 const MOST_SLOTS: u64 = 128;
 
 pub struct Lane {
