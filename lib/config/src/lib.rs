@@ -12,6 +12,7 @@ pub mod mount;
 pub mod nbd;
 mod profile_file;
 mod samples;
+pub mod script;
 mod section;
 mod source;
 pub mod system;

@@ -9,6 +9,7 @@ use profile::Profile;
 use units::{Bandwidth, Bytes, Direction, Quality, show_duration};
 
 use crate::samples::SERVICE_TIMES;
+use crate::script::{Deadlines, Event};
 use crate::section::{self, Section, Value};
 use crate::{Result, load_profile, load_samples};
 
@@ -23,6 +24,8 @@ pub struct Workload {
     /// In the file's order, with each `count` spelt out. No two have the same name.
     pub streams: Vec<Stream>,
     pub best_effort: Option<BestEffort>,
+    pub deadlines: Option<Deadlines>,
+    pub events: Vec<Event>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -72,19 +75,27 @@ pub struct BestEffort {
 impl Workload {
     pub fn load(path: &Path) -> Result<Self> {
         section::read(path, |file| {
-            file.only(&["disk", "stream", "best_effort"])?;
+            file.only(&["disk", "stream", "best_effort", "deadlines", "event"])?;
             let disk = file.section("disk")?.ok_or_else(|| {
                 file.error("needs a section [disk], with a line such as model = \"hdd-7200\"")
             })?;
             let best_effort = file.section("best_effort")?;
+            let deadlines = file.section("deadlines")?;
             let mut workload = Self {
                 disk: Disk::read(&disk)?,
                 streams: Vec::new(),
                 best_effort: best_effort.as_ref().map(BestEffort::read).transpose()?,
+                deadlines: deadlines.as_ref().map(Deadlines::read).transpose()?,
+                events: Vec::new(),
             };
             let mut names = HashSet::new();
             for section in file.sections("stream")? {
                 workload.add_streams(&section, &mut names)?;
+            }
+            for section in file.sections("event")? {
+                workload
+                    .events
+                    .push(Event::read(&section, &workload.streams)?);
             }
             disk.optional("class_width", |value| workload.check_class_width(value))?;
             disk.optional("worst_case", |value| workload.check_worst_case(value))?;

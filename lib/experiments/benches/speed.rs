@@ -19,10 +19,8 @@ fn main() {
         return println!("SKIPPED: DROPS_DRIVES is not set");
     };
     let workload = Workload::load(&drives.join("../workloads/table-a1.toml")).unwrap();
-    let (disk, demands) = (
-        sim::workload::disk(&workload).unwrap(),
-        sim::workload::demands(&workload),
-    );
+    let disk = sim::workload::disk(&workload).unwrap();
+    let demands = sim::workload::demands(&workload, &disk);
 
     let (table, fast) = time_admission("Table A.1", &disk, &demands);
     let mut thousand = Plan::default();

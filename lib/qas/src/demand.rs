@@ -56,6 +56,21 @@ impl Demand {
         }
     }
 
+    /// A [`share`](Self::share) of about `part` of the disk's time, in the shortest period that holds
+    /// a request. It is never less than one request in four seconds.
+    pub fn part_of(disk: &Disk, part: f64) -> Self {
+        let requests = |period: Duration| {
+            period
+                .mul_f64(part)
+                .div_duration_f64(disk.best_effort_worst_case()) as u32
+        };
+        let mut period = Duration::from_millis(125);
+        while requests(period) == 0 && period < Duration::from_secs(4) {
+            period *= 2;
+        }
+        Self::share("deadline_share", disk, requests(period).max(1), period)
+    }
+
     /// A share of `disk` for requests with their own deadline (Reuther 2006, 3.1.2): a hard stream
     /// that reserves enough for so many of them in each period, whatever their kind.
     pub fn share(name: impl Into<String>, disk: &Disk, requests: u32, period: Duration) -> Self {

@@ -8,10 +8,11 @@
 mod file;
 mod hardware;
 mod results;
+mod script;
 mod simulation;
 pub mod workload;
 
 pub use file::{FILE_SIZE, Placement};
 pub use hardware::Hardware;
-pub use results::{BestEffortResults, Results, Turn, User};
+pub use results::{BestEffortResults, DeadlineResults, Results, Turn, User};
 pub use simulation::Simulation;

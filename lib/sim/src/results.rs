@@ -12,7 +12,19 @@ pub struct Results {
     /// Of all requests that were done in time, best effort included.
     pub bandwidth: Bandwidth,
     pub best_effort: BestEffortResults,
+    pub deadlines: DeadlineResults,
+    /// The changes of rate that admission has turned down.
+    pub refusals: Vec<(Time, qas::Refusal)>,
     pub overruns: Overruns,
+}
+
+/// Counts of requests with a deadline.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct DeadlineResults {
+    pub asked: u64,
+    pub accepted: u64,
+    pub in_time: u64,
+    pub late: u64,
 }
 
 /// Times run from submission to completion. A request that still waits at the end counts with its
@@ -49,5 +61,6 @@ pub struct Turn {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum User {
     Stream(usize),
+    Deadline,
     BestEffort(usize),
 }

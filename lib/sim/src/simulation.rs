@@ -2,6 +2,7 @@
 
 use std::{collections::HashMap, time::Duration};
 
+use config::script::{Deadlines, Event};
 use config::workload::BestEffort;
 use das::{ClientId, Outcome, Request, Scheduler, Settings, Step, StreamError, StreamId};
 use disk_model::Estimator;
@@ -9,13 +10,13 @@ use qas::Admitted;
 use units::{Bandwidth, Bytes, Histogram, Time};
 
 use crate::file::File;
-
+use crate::script::{Member, Script};
 use crate::{BestEffortResults, Hardware, Placement, Results, Turn, User};
 
 /// Time has to pass, even where a sample says that a request took none.
 const SHORTEST_REQUEST: Duration = Duration::from_micros(1);
 
-/// Streams that all start at once and always have their requests ready, beside greedy loads.
+/// Streams that always have their requests ready, beside greedy loads.
 #[derive(Clone, Debug)]
 pub struct Simulation {
     pub hardware: Hardware,
@@ -27,16 +28,20 @@ pub struct Simulation {
     pub streams: Vec<Admitted>,
     /// Each is a client of its own.
     pub loads: Vec<BestEffort>,
-    pub best_effort_worst_case: Duration,
+    /// With a share, the last of the streams is the one that keeps it.
+    pub deadlines: Option<Deadlines>,
+    pub events: Vec<Event>,
+    /// What admission was told.
+    pub disk: qas::Disk,
     pub placement: Placement,
     pub duration: Duration,
     pub seed: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Token {
-    user: User,
-    submitted: Time,
+pub(crate) struct Token {
+    pub user: User,
+    pub submitted: Time,
 }
 
 impl Simulation {
@@ -49,11 +54,19 @@ impl Simulation {
             prepares: false,
             streams,
             loads: Vec::new(),
-            best_effort_worst_case: disk.best_effort_worst_case(),
+            deadlines: None,
+            events: Vec::new(),
+            disk: disk.clone(),
             placement: Placement::Spread,
             duration: Duration::from_secs(60),
             seed: 1,
         }
+    }
+
+    /// The place among the streams of the share for requests with a deadline.
+    pub(crate) fn share(&self) -> Option<usize> {
+        self.deadlines.filter(|client| client.share > 0.0)?;
+        self.streams.len().checked_sub(1)
     }
 
     /// Fails if the streams' periods are not harmonic, which those of one plan are.
@@ -64,6 +77,7 @@ impl Simulation {
     /// As [`Self::run`], and shows `observe` each request.
     pub fn watch(&self, mut observe: impl FnMut(Turn)) -> Result<Results, StreamError> {
         let mut clients = Clients::new(self)?;
+        let mut script = Script::begin(self, &clients.ids, &mut clients.scheduler)?;
         let mut serve = self.hardware.switch_on(self.seed);
         let (mut now, end) = (Time::ZERO, Time::ZERO + self.duration);
         let (mut moved, mut moved_by_loads, mut waits) =
@@ -75,7 +89,10 @@ impl Simulation {
                 } => clients.fill_period(stream, requests, now),
                 Step::Drop(..) => {}
                 Step::Run(_) | Step::Idle { .. } if now >= end => break,
-                Step::Idle { until } => now = until.min(end),
+                Step::Idle { until } => {
+                    now = until.min(end).min(script.next());
+                    script.play(now, &mut clients.scheduler)?;
+                }
                 Step::Run(request) => {
                     if self.prepares {
                         clients.scheduler.prepare();
@@ -88,9 +105,16 @@ impl Simulation {
                         user,
                     });
                     now += took;
+                    script.play(now, &mut clients.scheduler)?;
                     let completion = clients.scheduler.complete(now);
                     if completion.is_some_and(|it| it.outcome == Outcome::InTime) {
                         moved += request.size;
+                    }
+                    if let (User::Deadline, Some(client)) = (user, self.deadlines) {
+                        match now - submitted <= client.within {
+                            true => script.deadlines.in_time += 1,
+                            false => script.deadlines.late += 1,
+                        }
                     }
                     if let User::BestEffort(load) = user {
                         moved_by_loads += request.size;
@@ -103,7 +127,10 @@ impl Simulation {
         for &submitted in clients.waiting.iter().filter(|&&submitted| submitted < now) {
             waits.record(now - submitted);
         }
-        let accounts = clients.ids.iter().map(|&id| clients.scheduler.account(id));
+        let accounts = script.members.iter().map(|member| match member {
+            Member::Admitted(id, _) => clients.scheduler.account(*id),
+            Member::Left(account) => Ok(*account),
+        });
         Ok(Results {
             streams: accounts.collect::<Result<_, _>>()?,
             bandwidth: Bandwidth::of(moved, now - Time::ZERO),
@@ -111,6 +138,8 @@ impl Simulation {
                 Bandwidth::of(moved_by_loads, now - Time::ZERO),
                 &waits,
             ),
+            deadlines: script.deadlines,
+            refusals: script.refusals,
             overruns: clients.scheduler.overruns(),
         })
     }
@@ -135,10 +164,13 @@ impl<'a> Clients<'a> {
             ..simulation.settings
         };
         let estimator = simulation.estimator.clone();
-        let mut scheduler = Scheduler::new(settings, simulation.best_effort_worst_case, estimator);
+        let mut scheduler = Scheduler::new(
+            settings,
+            simulation.disk.best_effort_worst_case(),
+            estimator,
+        );
         let ids = streams.iter().map(|stream| scheduler.add(stream.terms));
         let ids = ids.collect::<Result<Vec<_>, _>>()?;
-        scheduler.start(Time::ZERO, &ids)?;
 
         let mut clients = Self {
             simulation,
@@ -156,6 +188,9 @@ impl<'a> Clients<'a> {
 
     fn fill_period(&mut self, id: StreamId, requests: u32, now: Time) {
         let index = self.indices[&id];
+        if self.simulation.share() == Some(index) {
+            return;
+        }
         let stream = &self.simulation.streams[index];
         for _ in 0..requests {
             let request = Request {

@@ -25,7 +25,8 @@ pub fn disk(workload: &Workload) -> Result<Disk, NoServiceTimes> {
     Ok(disk.with_worst_case(worst_case))
 }
 
-pub fn demands(workload: &Workload) -> Vec<Demand> {
+/// The streams', and then that of a share for requests with a deadline.
+pub fn demands(workload: &Workload, disk: &Disk) -> Vec<Demand> {
     let demand = |stream: &Stream| Demand {
         name: stream.name.clone(),
         rate: match stream.rate {
@@ -41,7 +42,9 @@ pub fn demands(workload: &Workload) -> Vec<Demand> {
         direction: stream.direction,
         layout: stream.layout,
     };
-    workload.streams.iter().map(demand).collect()
+    let share = workload.deadlines.filter(|client| client.share > 0.0);
+    let share = share.map(|client| Demand::part_of(disk, client.share));
+    workload.streams.iter().map(demand).chain(share).collect()
 }
 
 /// The workload's `plan`, on a disk that behaves as admission was told.
@@ -53,6 +56,8 @@ pub fn simulation(workload: &Workload, disk: &Disk, plan: &Plan) -> Simulation {
     };
     Simulation {
         loads: workload.best_effort.into_iter().collect(),
+        deadlines: workload.deadlines,
+        events: workload.events.clone(),
         ..Simulation::new(hardware, disk, plan.streams.clone())
     }
 }

@@ -3,7 +3,6 @@
 //! Each change is worked out away from the dispatcher, and then applied in one step.
 
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
 
 use dsi::{Buffer, Shape};
 use platform::{Errno, clock, process};
@@ -25,7 +24,6 @@ const BUFFER_MEMORY: Bytes = Bytes::gib(2);
 /// The disk fills one period and the client empties one (Reuther 2006, Eq. 4.1). The third lets the
 /// client be out of step with the periods.
 const BUFFERED_PERIODS: u32 = 3;
-const SHORTEST_SHARE_PERIOD: Duration = Duration::from_millis(125);
 
 pub struct Admission {
     disk: qas::Disk,
@@ -123,19 +121,9 @@ impl Admission {
         }
     }
 
-    /// Keeps at most `share` of the disk's time for requests with a deadline (Reuther 2006, 3.1.2),
-    /// in the shortest period that holds one of them.
+    /// Keeps a `share` of the disk's time for requests with a deadline.
     pub fn keep_share(&self, share: f64) -> Result<()> {
-        let fit = |period: Duration| {
-            let requests = period
-                .mul_f64(share)
-                .div_duration_f64(self.disk.best_effort_worst_case());
-            (requests >= 1.0).then_some((period, requests as u32))
-        };
-        let found = (0..6).find_map(|doublings| fit(SHORTEST_SHARE_PERIOD * (1 << doublings)));
-        let (period, requests) =
-            found.ok_or_else(|| invalid("its deadline_share is too small for a single request"))?;
-        let demand = qas::Demand::share("deadline_share", &self.disk, requests, period);
+        let demand = qas::Demand::part_of(&self.disk, share);
         let mut members = lock(&self.members);
         let admitted = self.plan(&[], demand)?.streams.remove(0);
         let slot = self.dispatcher.with(|engine, now| {

@@ -80,7 +80,7 @@ impl Planned {
     pub fn admit(file: &Path, method: Method, json: bool) -> Outcome<Self> {
         let workload = Workload::load(file).map_err(Failure::bad_input)?;
         let disk = sim::workload::disk(&workload).map_err(Failure::bad_input)?;
-        let demands = sim::workload::demands(&workload);
+        let demands = sim::workload::demands(&workload, &disk);
         let admission = Admission {
             method,
             ..Admission::new(&disk)

@@ -32,7 +32,7 @@ pub fn run(
             .unwrap_or_default()
             .display()
             .to_string(),
-        worst_case: Some(worst_cases.fold(simulation.best_effort_worst_case, Duration::max)),
+        worst_case: Some(worst_cases.fold(simulation.disk.best_effort_worst_case(), Duration::max)),
         ..Report::default()
     };
     let results = simulation.watch(|turn| {
@@ -43,6 +43,7 @@ pub fn run(
                 took: turn.took,
                 owner: match turn.user {
                     User::Stream(index) => Owner::Stream(index),
+                    User::Deadline => Owner::Deadline,
                     User::BestEffort(_) => Owner::BestEffort,
                 },
             });

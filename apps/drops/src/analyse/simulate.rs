@@ -6,12 +6,12 @@ use das::{Kind, Policy, Settings, Surplus};
 use disk_model::Layout;
 use qas::Method;
 use serde_json::{Value, json};
-use sim::{Hardware, Results, Simulation};
-use units::{milliseconds, show_duration};
+use sim::{DeadlineResults, Hardware, Results, Simulation};
+use units::{Time, milliseconds, show_duration};
 
 use super::{plan::Planned, report};
 use crate::failure::{Failure, Outcome};
-use crate::table::{Table, print_json};
+use crate::table::{Table, print_json, printable};
 
 const LONGEST_RUN: Duration = Duration::from_secs(30 * 86_400);
 
@@ -124,6 +124,19 @@ fn results_json(mut answer: Value, simulation: &Simulation, results: &Results) -
         "p99_ms": milliseconds(results.best_effort.p99),
         "max_ms": milliseconds(results.best_effort.longest),
     });
+    let DeadlineResults {
+        asked,
+        accepted,
+        in_time,
+        late,
+    } = results.deadlines;
+    answer["deadlines"] =
+        json!({ "asked": asked, "accepted": accepted, "in_time": in_time, "late": late });
+    let refused = results.refusals.iter().map(|(at, refusal)| {
+        let (at, reason) = (milliseconds(*at - Time::ZERO), refusal.cause.to_string());
+        json!({ "at_ms": at, "stream": refusal.stream, "reason": reason })
+    });
+    answer["refused_changes"] = refused.collect();
     answer
 }
 
@@ -140,7 +153,7 @@ fn print_results(simulation: &Simulation, results: &Results) {
     for (stream, account) in simulation.streams.iter().zip(&results.streams) {
         let (promised, achieved) = (stream.terms.quality, account.achieved_quality());
         let verdict = match account.due {
-            0 => "no whole period",
+            0 => "nothing was due",
             _ if achieved < promised.get() - 1e-9 => "below its promise",
             _ => "",
         };
@@ -171,6 +184,24 @@ fn print_results(simulation: &Simulation, results: &Results) {
             "Best effort had {}. Half of its requests were done in {median}, 99% in {p99}, and all in {longest}.",
             load.bandwidth
         );
+    }
+    if simulation.deadlines.is_some() {
+        let DeadlineResults {
+            asked,
+            accepted,
+            late,
+            ..
+        } = results.deadlines;
+        println!(
+            "Of {asked} requests with a deadline, {accepted} were accepted, and {late} of those were late."
+        );
+    }
+    for (at, refusal) in &results.refusals {
+        let (at, refusal) = (
+            show_duration(*at - Time::ZERO),
+            printable(&refusal.to_string()),
+        );
+        println!("After {at}, the change of {refusal}.");
     }
     if results.overruns.count > 0 {
         println!(

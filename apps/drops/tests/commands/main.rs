@@ -10,4 +10,5 @@ mod mount;
 mod nbd;
 mod qasd;
 pub mod rig;
+mod script;
 mod supervisor;
