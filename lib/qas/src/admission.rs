@@ -35,6 +35,30 @@ impl<'a> Admission<'a> {
             .map_err(|cause| self.quickly().refusal(demands, cause))
     }
 
+    /// Admits the `running` streams anew, in their order, with another `rate` for the one at `index`.
+    /// Each keeps its period and its request size, and a refusal is about the one that changes.
+    ///
+    /// # Panics
+    /// If there is no stream at `index`.
+    pub fn change<'s>(
+        &self,
+        running: impl IntoIterator<Item = &'s Admitted>,
+        index: usize,
+        rate: Rate,
+    ) -> Result<Plan, Refusal> {
+        let mut demands = Vec::from_iter(running.into_iter().map(Admitted::demand));
+        demands[index].rate = rate;
+        // It goes last, as a newcomer would, and as it does in the search for what would fit.
+        demands[index..].rotate_left(1);
+        let last = demands.len() - 1;
+        let mut plan = self.test(&demands).map_err(|cause| Refusal {
+            index,
+            ..self.refuse(&demands[..last], &demands[last], cause)
+        })?;
+        plan.streams[index..].rotate_right(1);
+        Ok(plan)
+    }
+
     /// As [`Self::admit`], without the search for whom to blame and what would fit.
     pub fn test(&self, demands: &[Demand]) -> Result<Plan, Cause> {
         let (mut tried, mut cause) = (Vec::new(), Cause::Empty);
@@ -155,10 +179,13 @@ impl<'a> Admission<'a> {
             last if fit(last) => last,
             last => last_that_holds(last, fit),
         } as usize;
-        let (others, refused) = (&demands[..index], &demands[index]);
+        self.refuse(&demands[..index], &demands[index], cause)
+    }
+
+    fn refuse(&self, others: &[Demand], refused: &Demand, cause: Cause) -> Refusal {
         Refusal {
             stream: refused.name.clone(),
-            index,
+            index: others.len(),
             cause,
             highest_bandwidth: self.highest_bandwidth(others, refused),
             highest_quality: self.highest_quality(others, refused),

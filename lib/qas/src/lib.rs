@@ -1,8 +1,9 @@
 //! Admission by Quality-Assuring Scheduling (Reuther 2006, 3.1 and 3.2): demands go in, and either
 //! reservations or a refusal come out.
 //!
-//! Admission keeps no state. To let a stream join or change its rate, admit the running streams'
-//! [`Admitted::demand`]s followed by the new one. When a stream leaves, the others' terms stay good.
+//! Admission keeps no state. To let a stream join, admit the running streams' [`Admitted::demand`]s
+//! followed by the new one. [`Admission::change`] does the like for a new rate. When a stream leaves,
+//! the others' terms stay good.
 //!
 //! It must never admit hard streams that some sequence of service times up to the worst case could
 //! defeat, and no demand may make it panic or take memory without bound.

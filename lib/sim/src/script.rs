@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use config::script::{Action, Event};
 use das::{Account, Request, Scheduler, StreamError, StreamId};
 use disk_model::{Blocks, Layout};
-use qas::{Admission, Admitted, Demand, Rate, Refusal};
+use qas::{Admission, Admitted, Rate, Refusal};
 use units::{Bandwidth, Bytes, Direction, Time};
 
 use crate::simulation::Token;
@@ -121,7 +121,6 @@ impl<'a> Script<'a> {
         Ok(())
     }
 
-    /// Admits all streams anew, with the one that changes last so that a refusal is about it.
     fn change(
         &mut self,
         now: Time,
@@ -129,20 +128,17 @@ impl<'a> Script<'a> {
         bandwidth: Bandwidth,
         scheduler: &mut Scheduler<Token>,
     ) -> Result<(), StreamError> {
-        let mut present =
-            Vec::from_iter(self.members.iter_mut().filter_map(|member| match member {
-                Member::Admitted(id, stream) => Some((*id, stream)),
-                Member::Left(_) => None,
-            }));
-        present.sort_by_key(|(other, _)| *other == id);
-        let demands = present.iter().map(|(other, stream)| match *other == id {
-            true => Demand {
-                rate: Rate::Bandwidth(bandwidth),
-                ..stream.demand()
-            },
-            false => stream.demand(),
-        });
-        match Admission::new(&self.simulation.disk).admit(&Vec::from_iter(demands)) {
+        let present = Vec::from_iter(self.members.iter_mut().filter_map(|member| match member {
+            Member::Admitted(id, stream) => Some((*id, stream)),
+            Member::Left(_) => None,
+        }));
+        let index = present.iter().position(|(other, _)| *other == id);
+        let (index, rate) = (
+            index.ok_or(StreamError::Unknown)?,
+            Rate::Bandwidth(bandwidth),
+        );
+        let running = present.iter().map(|(_, stream)| &**stream);
+        match Admission::new(&self.simulation.disk).change(running, index, rate) {
             Ok(plan) => {
                 for ((id, stream), anew) in present.into_iter().zip(plan.streams) {
                     scheduler.change(now, id, anew.terms)?;

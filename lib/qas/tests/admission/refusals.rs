@@ -87,3 +87,24 @@ fn the_room_that_is_left_can_be_had() {
         );
     }
 }
+
+#[test]
+fn a_change_of_rate_keeps_the_order_and_its_refusal_is_about_the_one_that_changes() {
+    let disk = ultrastar();
+    let admission = Admission::new(&disk);
+    let running = [4, 5, 6].map(|requests| stream(requests, 1000, 1.0));
+    let running = admission.admit(&running).unwrap().streams;
+    let change = |requests| admission.change(&running, 0, Rate::Requests(requests));
+
+    let granted = change(21).unwrap().streams;
+    assert_eq!(
+        (granted[0].terms.requests, &granted[1..]),
+        (21, &running[1..])
+    );
+    let refusal = change(22).unwrap_err();
+    assert_eq!((refusal.index, &refusal.stream), (0, &running[0].name));
+    assert_eq!(
+        refusal.highest_bandwidth,
+        Some(granted[0].terms.bandwidth())
+    );
+}
