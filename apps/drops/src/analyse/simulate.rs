@@ -34,7 +34,7 @@ pub struct Arguments {
     /// What becomes of a soft stream's requests beyond its promise: run (in slack) or drop
     #[arg(long, default_value = "run")]
     surplus: Surplus,
-    /// Pick each request while the one before it runs, as qasd does
+    /// Pick each request while the one before it runs, as qasd does when 512 or more wait
     #[arg(long)]
     prepare: bool,
     /// Replay these service times, instead of those that admission was told
