@@ -8,6 +8,7 @@
 
 #![forbid(unsafe_code)]
 
+mod commits;
 mod deadline;
 mod device;
 mod failure;

@@ -11,6 +11,7 @@ use ext2::{Access, Changes, Cursor, File, Kind, New, Replace, Volume};
 use platform::{Caller, Entry, Errno, Mapping, OpenFlags, Scheme, Space, Stat, Timestamp, message};
 use units::Bytes;
 
+use crate::commits::Commits;
 use crate::device::Device;
 use crate::failure::Result;
 use crate::lock;
@@ -26,6 +27,7 @@ pub struct FileScheme {
     device_name: String,
     device: Arc<Device>,
     volume: Arc<Volume>,
+    commits: Arc<Commits>,
     maps: Arc<Maps>,
     streams: Streams,
     relays: relay::Relays,
@@ -36,11 +38,13 @@ pub struct FileScheme {
 impl FileScheme {
     pub fn new(device_name: &str, device: Arc<Device>, volume: Volume) -> Self {
         let volume = Arc::new(volume);
+        let commits = Commits::new(&volume);
         Self {
             device_name: device_name.to_owned(),
-            streams: Streams::new(&device, &volume),
+            streams: Streams::new(&device, &volume, &commits),
             device,
             volume,
+            commits,
             maps: Arc::default(),
             relays: relay::Relays::default(),
             serving: RwLock::new(true),

@@ -17,6 +17,7 @@ use units::Bytes;
 
 use super::for_qasd;
 use super::turns::Turn;
+use crate::commits::SmallCommits;
 use crate::failure::{Failure, Result};
 use crate::lock;
 
@@ -44,6 +45,7 @@ pub struct Tape {
     /// Where in the file the stream begins.
     pub from: Bytes,
     pub limit: Option<Bytes>,
+    pub _small_commits: SmallCommits,
     pub _turn: Turn,
 }
 

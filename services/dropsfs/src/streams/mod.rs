@@ -13,6 +13,7 @@ use platform::{Caller, Errno};
 use qasd_api::{Account, Demand, Grant, StreamId};
 use units::{Bandwidth, Bytes, Direction};
 
+use crate::commits::Commits;
 use crate::device::Device;
 use crate::failure::{Result, invalid};
 use crate::lock;
@@ -28,6 +29,7 @@ const ABSURD_BUFFER: Bytes = Bytes::gib(1 << 20);
 pub struct Streams {
     device: Arc<Device>,
     volume: Arc<Volume>,
+    commits: Arc<Commits>,
     admitted: Mutex<Vec<Weak<Stream>>>,
     turns: Arc<Turns>,
 }
@@ -48,12 +50,13 @@ enum Side {
 }
 
 impl Streams {
-    pub fn new(device: &Arc<Device>, volume: &Arc<Volume>) -> Self {
+    pub fn new(device: &Arc<Device>, volume: &Arc<Volume>, commits: &Arc<Commits>) -> Self {
         Self {
             device: Arc::clone(device),
             volume: Arc::clone(volume),
+            commits: Arc::clone(commits),
             admitted: Mutex::default(),
-            turns: Turns::new(volume),
+            turns: Arc::default(),
         }
     }
 

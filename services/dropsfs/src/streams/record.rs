@@ -55,6 +55,7 @@ impl Streams {
             Duration::ZERO
         };
         let turn = self.turns.take(file.ino(), patience)?;
+        let small_commits = self.commits.keep_small();
 
         // Large blocks let the file be played faster than it was recorded. If the free space is in
         // smaller pieces, the blocks shrink, and then the requests.
@@ -103,6 +104,7 @@ impl Streams {
             claim,
             from,
             limit,
+            _small_commits: small_commits,
             _turn: turn,
         })?;
         Ok(self.add(caller, &inner, Side::Recording(keeper)))

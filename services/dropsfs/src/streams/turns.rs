@@ -1,19 +1,18 @@
-//! The files that are being recorded. While there are any, commits are kept small, since the time
-//! that one takes is time that a power cut loses.
+//! The files that are being recorded.
 
 use std::collections::HashSet;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
 use dropsfs_api::Error;
-use ext2::{Ino, Volume};
+use ext2::Ino;
 use platform::Errno;
 
 use crate::failure::Result;
 use crate::lock;
 
+#[derive(Default)]
 pub struct Turns {
-    volume: Arc<Volume>,
     files: Mutex<HashSet<Ino>>,
     left: Condvar,
 }
@@ -25,14 +24,6 @@ pub struct Turn {
 }
 
 impl Turns {
-    pub fn new(volume: &Arc<Volume>) -> Arc<Self> {
-        Arc::new(Self {
-            volume: Arc::clone(volume),
-            files: Mutex::default(),
-            left: Condvar::new(),
-        })
-    }
-
     pub fn take(self: &Arc<Self>, ino: Ino, patience: Duration) -> Result<Turn> {
         let files = lock(&self.files);
         let waited = (self.left).wait_timeout_while(files, patience, |files| files.contains(&ino));
@@ -41,7 +32,6 @@ impl Turns {
             let (errno, cause) = (Errno::BUSY, "the file is being recorded already".into());
             return Err(Error::Volume { errno, cause }.into());
         }
-        self.volume.keep_commits_small(true);
         let turns = Arc::clone(self);
         Ok(Turn { turns, ino })
     }
@@ -53,9 +43,7 @@ impl Turns {
 
 impl Drop for Turn {
     fn drop(&mut self) {
-        let mut files = lock(&self.turns.files);
-        files.remove(&self.ino);
-        self.turns.volume.keep_commits_small(!files.is_empty());
+        lock(&self.turns.files).remove(&self.ino);
         self.turns.left.notify_all();
     }
 }

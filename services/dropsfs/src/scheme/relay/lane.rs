@@ -16,6 +16,7 @@ use platform::{Errno, Memory, PAGE, Span};
 use qasd_api::{Completion, Disk, Queue, Request, Submitter};
 use units::{Bytes, Direction};
 
+use crate::commits::{Commits, SmallCommits};
 use crate::failure::Result;
 use crate::lock;
 use crate::maps::Maps;
@@ -32,6 +33,8 @@ pub struct Lane {
     /// Held by the call that collects.
     queue: Mutex<Queue>,
     grant: OnceLock<Grant>,
+    /// A lane that writes with a reservation is recording.
+    small_commits: OnceLock<SmallCommits>,
     flights: Mutex<Flights>,
     submitted: Condvar,
 }
@@ -74,6 +77,7 @@ impl Lane {
             submitter: queue.submitter(),
             queue: Mutex::new(queue),
             grant: OnceLock::new(),
+            small_commits: OnceLock::new(),
             flights: Mutex::default(),
             submitted: Condvar::new(),
         })
@@ -83,8 +87,11 @@ impl Lane {
         &self.memory
     }
 
-    pub fn reserve(&self, demand: &Demand) -> Result<Grant> {
+    pub fn reserve(&self, demand: &Demand, commits: &Arc<Commits>) -> Result<Grant> {
         let grant = self.submitter.reserve(demand)?;
+        if self.direction == Direction::Write {
+            self.small_commits.get_or_init(|| commits.keep_small());
+        }
         Ok(*self.grant.get_or_init(|| grant))
     }
 

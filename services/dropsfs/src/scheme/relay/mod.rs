@@ -152,7 +152,9 @@ impl FileScheme {
                 lock(&relay.lanes).insert(number, Arc::new(lane));
                 Ok(number)
             }),
-            Call::Reserve(lane, demand) => self.reply(|| relay.lane(lane)?.reserve(&demand)),
+            Call::Reserve(lane, demand) => {
+                self.reply(|| relay.lane(lane)?.reserve(&demand, &self.commits))
+            }
             Call::Submit(lane, pieces) => self.reply(|| {
                 let lane = relay.lane(lane)?;
                 (pieces.into_iter()).try_for_each(|piece| lane.submit(file(piece.file), piece))
