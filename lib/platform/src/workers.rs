@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use crate::Result;
 
 /// The most jobs in progress at once. Further ones are refused.
-const LIMIT: usize = 1024;
+const LIMIT: usize = 4096;
 /// A thread that finds so many others waiting ends.
 const SPARE: usize = 8;
 

@@ -1,6 +1,6 @@
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
-use platform::{Errno, Handle, Namespace, OpenFlags};
+use platform::{Errno, Handle, Namespace, OpenFlags, lock};
 use serde::{Deserialize, Serialize};
 use units::{Bytes, Direction};
 
@@ -74,12 +74,11 @@ impl Disk {
 
     /// Makes every completed write durable, whichever queue or stream it came from.
     pub fn flush(&self) -> Result<()> {
-        let current = || self.handle.lock().unwrap_or_else(PoisonError::into_inner);
-        let handle = Arc::clone(&current());
+        let handle = Arc::clone(&lock(&self.handle));
         match handle.sync() {
             Err(Errno::STALE) => self.address.with_new_handle(|handle| {
                 handle.sync()?;
-                *current() = Arc::new(handle);
+                *lock(&self.handle) = Arc::new(handle);
                 Ok(())
             }),
             other => Ok(other?),

@@ -1,9 +1,9 @@
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use dsi::ring::{self, Consumer};
-use platform::{Handle, Memory, PAGE};
+use platform::{Handle, Memory, PAGE, lock};
 use serde::{Deserialize, Serialize};
 use units::{Bytes, Direction};
 
@@ -112,7 +112,7 @@ impl Submitter {
             return self.submit(requests);
         }
         self.counting(requests, || {
-            match &mut *self.0.outbox.lock().unwrap_or_else(PoisonError::into_inner) {
+            match &mut *lock(&self.0.outbox) {
                 Some(outbox) => outbox,
                 none => none.insert(Outbox::open(&self.0.handle, self.0.depth)?),
             }

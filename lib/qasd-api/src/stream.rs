@@ -1,8 +1,8 @@
 use std::ops::Range;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::Duration;
 
-use platform::Handle;
+use platform::{Handle, lock};
 use serde::{Deserialize, Serialize};
 use units::{Bandwidth, Bytes};
 
@@ -55,7 +55,7 @@ impl Stream {
     }
 
     pub fn grant(&self) -> Grant {
-        *self.grant.lock().unwrap_or_else(PoisonError::into_inner)
+        *lock(&self.grant)
     }
 
     /// For making the other end, or for lending to whoever will.
@@ -111,7 +111,7 @@ impl Stream {
     /// Asks for another bandwidth, with all else the same. The buffer must hold two periods of it.
     /// After a refusal the old terms stand.
     pub fn change(&self, bandwidth: Bandwidth) -> Result<Grant> {
-        let mut grant = self.grant.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut grant = lock(&self.grant);
         *grant = ask(&self.handle, &Call::Change(bandwidth))?;
         Ok(*grant)
     }

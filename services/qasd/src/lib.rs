@@ -28,11 +28,11 @@ mod timing;
 mod writers;
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use platform::{Errno, Namespace, process};
+use platform::{Errno, Namespace, lock, process};
 
 use disk::Disk;
 use scheme::DiskScheme;
@@ -75,11 +75,6 @@ pub fn run(namespace: &Namespace, system: &config::System) -> Result<(), Error> 
     let outcomes: Vec<_> = disks.iter().map(|disk| disk.stop()).collect();
     drop(server);
     outcomes.into_iter().collect()
-}
-
-/// A panic ends the process, so no lock is ever found poisoned.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Names a stream or a queue. The scheduler takes both for best-effort clients, so they must differ.

@@ -1,16 +1,16 @@
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use serde::de::DeserializeOwned;
 
-use super::wire::{self, Operation};
+use super::wire::{Operation, Wire};
 use super::{Pages, sockets::Folder};
-use crate::{Entry, Errno, OpenFlags, Result, Space, Stat, Timestamp, message};
+use crate::{Entry, Errno, OpenFlags, Result, Space, Stat, Timestamp, lock, message};
 
 pub struct Connection {
-    socket: Mutex<UnixStream>,
+    wire: Mutex<Wire>,
     scheme: String,
 }
 
@@ -24,7 +24,7 @@ impl Connection {
         let connect = |folder: Folder| Ok(UnixStream::connect(folder.path_of(scheme))?);
         match Folder::open(folder).and_then(connect) {
             Ok(socket) => Ok(Self {
-                socket: Mutex::new(socket),
+                wire: Mutex::new(Wire::new(socket)),
                 scheme: scheme.to_owned(),
             }),
             Err(Errno(libc::ENOENT | libc::ECONNREFUSED)) => Err(Errno::NOT_RUNNING),
@@ -59,12 +59,12 @@ impl Connection {
         if head.len() > message::LIMIT {
             return Err(Errno::MESSAGE_SIZE);
         }
-        let socket = self.socket.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut wire = lock(&self.wire);
         // A service that turns us away says why and hangs up, so look for a reply in any case.
-        _ = wire::send(&socket, &head, body, None);
-        let frame = wire::receive(&socket)?;
+        _ = wire.send(&head, body, None);
+        let frame = wire.receive()?;
         let reply = reply.get_mut(..frame.body_size);
-        wire::fill(&socket, reply.ok_or(Errno::BAD_MESSAGE)?)?;
+        wire.fill(reply.ok_or(Errno::BAD_MESSAGE)?)?;
         Ok((message::decode::<Result<T>>(&frame.head)??, frame.file))
     }
 

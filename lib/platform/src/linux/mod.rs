@@ -2,6 +2,7 @@
 
 mod client;
 mod disk;
+mod gate;
 mod pages;
 mod server;
 mod sockets;
@@ -21,6 +22,7 @@ use rustix::time::{ClockId, Timespec, clock_gettime};
 
 pub use client::{Connection, remove};
 pub use disk::open_disk;
+pub use gate::{Gate, Passage};
 pub use pages::Pages;
 pub use server::{Registration, serve};
 

@@ -12,10 +12,9 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde::Serialize;
 
 use super::sockets::Folder;
-use super::wire::{self, Operation};
-use crate::quota::Ticket;
+use super::wire::{Operation, Wire};
 use crate::workers::{self, Work};
-use crate::{Caller, Errno, Result, Scheme, memory, message};
+use crate::{Caller, Errno, Result, Scheme, memory, message, quota};
 
 /// So many entries of a directory always fit into one reply.
 const ENTRIES_PER_REPLY: usize = 1024;
@@ -82,7 +81,7 @@ impl<S: Scheme> Work for Service<S> {
 
     fn run(&self, socket: UnixStream) {
         // A client that hangs up or breaks the framing has closed its handle.
-        _ = Client::new(socket).serve(&*self.scheme);
+        _ = caller(&socket).and_then(|caller| Client::new(socket).serve(&*self.scheme, caller));
     }
 
     fn refuse(&self, socket: UnixStream) {
@@ -90,47 +89,44 @@ impl<S: Scheme> Work for Service<S> {
     }
 }
 
+/// A process outside our PID namespace has the number 0, which rustix's types cannot hold.
+#[allow(unsafe_code)]
+fn caller(socket: &UnixStream) -> Result<Caller> {
+    let (pid, uid, gid) = (0, u32::MAX, u32::MAX);
+    let mut peer = libc::ucred { pid, uid, gid };
+    let mut size = size_of_val(&peer) as libc::socklen_t;
+    let (socket, place) = (socket.as_raw_fd(), (&raw mut peer).cast());
+    let (level, name) = (libc::SOL_SOCKET, libc::SO_PEERCRED);
+    // SAFETY: the call writes at most `size` bytes to `peer`, for which any bytes are valid.
+    match unsafe { libc::getsockopt(socket, level, name, place, &mut size) } {
+        0 => Ok(Caller {
+            pid: peer.pid.cast_unsigned(),
+            uid: peer.uid,
+            gid: peer.gid,
+        }),
+        _ => Err(io::Error::last_os_error().into()),
+    }
+}
+
 struct Client {
-    socket: UnixStream,
-    /// The body of the request, and then of the reply.
-    body: Vec<u8>,
+    wire: Wire,
+    /// It begins with the body of the request, and then of the reply. It only grows, so that it is
+    /// not cleared for each.
+    memory: Vec<u8>,
+    body_size: usize,
 }
 
 impl Client {
     fn new(socket: UnixStream) -> Self {
-        let body = Vec::new();
-        Self { socket, body }
-    }
-
-    /// A process outside our PID namespace has the number 0, which rustix's types cannot hold.
-    #[allow(unsafe_code)]
-    fn caller(&self) -> Result<Caller> {
-        let (pid, uid, gid) = (0, u32::MAX, u32::MAX);
-        let mut peer = libc::ucred { pid, uid, gid };
-        let mut size = size_of_val(&peer) as libc::socklen_t;
-        let (socket, place) = (self.socket.as_raw_fd(), (&raw mut peer).cast());
-        // SAFETY: the call writes at most `size` bytes to `peer`, for which any bytes are valid.
-        match unsafe {
-            libc::getsockopt(
-                socket,
-                libc::SOL_SOCKET,
-                libc::SO_PEERCRED,
-                place,
-                &mut size,
-            )
-        } {
-            0 => Ok(Caller {
-                pid: peer.pid.cast_unsigned(),
-                uid: peer.uid,
-                gid: peer.gid,
-            }),
-            _ => Err(io::Error::last_os_error().into()),
+        Self {
+            wire: Wire::new(socket),
+            memory: Vec::new(),
+            body_size: 0,
         }
     }
 
-    fn serve<S: Scheme>(&mut self, scheme: &S) -> Result<()> {
-        let caller = self.caller()?;
-        let _ticket = match Ticket::take(caller.uid) {
+    fn serve<S: Scheme>(&mut self, scheme: &S, caller: Caller) -> Result<()> {
+        let _ticket = match quota::HANDLES.take(caller.uid) {
             Ok(ticket) => ticket,
             Err(errno) => return self.reply::<()>(Err(errno)),
         };
@@ -159,11 +155,11 @@ impl Client {
         match operation {
             Operation::Open(..) | Operation::Remove { .. } => self.reply::<()>(Err(Errno::INVALID)),
             Operation::Read { offset, size } => {
-                self.body.resize(size.min(message::LIMIT), 0);
-                let count = scheme.read(open, offset, &mut self.body);
-                self.reply_with_body(count.map(|count| &self.body[..count.min(self.body.len())]))
+                let size = size.min(message::LIMIT);
+                let count = scheme.read(open, offset, first(&mut self.memory, size));
+                self.reply_with_body(count.map(|count| &self.memory[..count.min(size)]))
             }
-            Operation::Call { room } => match scheme.call(open, &self.body) {
+            Operation::Call { room } => match scheme.call(open, self.body()) {
                 Ok(reply) if reply.len() <= room => self.reply_with_body(Ok(&reply)),
                 Ok(_) => self.reply_with_body(Err(Errno::MESSAGE_SIZE)),
                 Err(errno) => self.reply_with_body(Err(errno)),
@@ -175,7 +171,7 @@ impl Client {
                     Ok(mapping) => {
                         let (file, origin) = mapping.memory.0.origin();
                         let start: Result<u64> = Ok(origin + mapping.start as u64);
-                        wire::send(&self.socket, &message::encode(&start)?, &[], Some(file))
+                        self.wire.send(&message::encode(&start)?, &[], Some(file))
                     }
                     Err(errno) => self.reply::<()>(Err(errno)),
                 }
@@ -184,7 +180,7 @@ impl Client {
                 entries.truncate(ENTRIES_PER_REPLY);
                 entries
             })),
-            Operation::Write { offset } => self.reply(scheme.write(open, offset, &self.body)),
+            Operation::Write { offset } => self.reply(scheme.write(open, offset, self.body())),
             Operation::Stat => self.reply(scheme.stat(open)),
             Operation::Sync => self.reply(scheme.sync(open)),
             Operation::Space => self.reply(scheme.space(open)),
@@ -200,18 +196,27 @@ impl Client {
     }
 
     fn request(&mut self) -> Result<Operation> {
-        let frame = wire::receive(&self.socket)?;
-        self.body.resize(frame.body_size, 0);
-        wire::fill(&self.socket, &mut self.body)?;
+        let frame = self.wire.receive()?;
+        self.body_size = frame.body_size;
+        self.wire.fill(first(&mut self.memory, frame.body_size))?;
         message::decode(&frame.head)
     }
 
+    fn body(&self) -> &[u8] {
+        &self.memory[..self.body_size]
+    }
+
     fn reply<T: Serialize>(&self, result: Result<T>) -> Result<()> {
-        wire::send(&self.socket, &message::encode(&result)?, &[], None)
+        self.wire.send(&message::encode(&result)?, &[], None)
     }
 
     fn reply_with_body(&self, body: Result<&[u8]>) -> Result<()> {
         let head = message::encode(&body.map(<[u8]>::len))?;
-        wire::send(&self.socket, &head, body.unwrap_or_default(), None)
+        self.wire.send(&head, body.unwrap_or_default(), None)
     }
+}
+
+fn first(memory: &mut Vec<u8>, size: usize) -> &mut [u8] {
+    memory.resize(memory.len().max(size), 0);
+    &mut memory[..size]
 }

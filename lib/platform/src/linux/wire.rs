@@ -5,9 +5,11 @@
 
 use std::io::{IoSlice, IoSliceMut, Read};
 use std::mem::MaybeUninit;
+use std::ops::Range;
 use std::os::fd::{BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 
+use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::retry_on_intr;
 use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
@@ -38,63 +40,95 @@ pub enum Operation {
     Link(String),
 }
 
-/// A frame whose body is still in the socket, so that it can be read to where it belongs.
+/// One read takes in so much, which is all of most frames.
+const INBOX: usize = 1024;
+
+/// One end of a connection.
+pub struct Wire {
+    socket: UnixStream,
+    inbox: Box<[u8; INBOX]>,
+    unread: Range<usize>,
+}
+
+/// A frame whose body is yet to be [taken](Wire::fill), so that it can go where it belongs.
 pub struct Incoming {
     pub head: Vec<u8>,
     pub body_size: usize,
     pub file: Option<OwnedFd>,
 }
 
-pub fn send(
-    socket: &UnixStream,
-    head: &[u8],
-    body: &[u8],
-    file: Option<BorrowedFd<'_>>,
-) -> Result<()> {
-    let lengths = [head, body].map(|part| (part.len() as u32).to_le_bytes());
-    let mut parts = [lengths.as_flattened(), head, body].map(IoSlice::new);
-    let mut parts = &mut parts[..];
-    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
-    let mut control = SendAncillaryBuffer::new(&mut space);
-    if file.is_some() {
-        control.push(SendAncillaryMessage::ScmRights(file.as_slice()));
+impl Wire {
+    pub fn new(socket: UnixStream) -> Self {
+        Self {
+            socket,
+            inbox: Box::new([0; INBOX]),
+            unread: 0..0,
+        }
     }
-    while !parts.is_empty() {
-        let sent = retry_on_intr(|| sendmsg(socket, parts, &mut control, SendFlags::NOSIGNAL));
-        IoSlice::advance_slices(&mut parts, sent.map_err(|_| Errno::STALE)?);
-        control.clear();
+
+    pub fn send(&self, head: &[u8], body: &[u8], file: Option<BorrowedFd<'_>>) -> Result<()> {
+        let lengths = [head, body].map(|part| (part.len() as u32).to_le_bytes());
+        let mut parts = [lengths.as_flattened(), head, body].map(IoSlice::new);
+        let mut parts = &mut parts[..];
+        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+        let mut control = SendAncillaryBuffer::new(&mut space);
+        if file.is_some() {
+            control.push(SendAncillaryMessage::ScmRights(file.as_slice()));
+        }
+        while !parts.is_empty() {
+            let sent =
+                retry_on_intr(|| sendmsg(&self.socket, parts, &mut control, SendFlags::NOSIGNAL));
+            IoSlice::advance_slices(&mut parts, sent.map_err(|_| Errno::STALE)?);
+            control.clear();
+        }
+        Ok(())
     }
-    Ok(())
-}
 
-pub fn receive(socket: &UnixStream) -> Result<Incoming> {
-    let mut lengths = [[0; 4]; 2];
-    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
-    let mut control = RecvAncillaryBuffer::new(&mut space);
-    let first = retry_on_intr(|| {
-        let mut parts = [IoSliceMut::new(lengths.as_flattened_mut())];
-        recvmsg(socket, &mut parts, &mut control, RecvFlags::CMSG_CLOEXEC)
-    });
-    let arrived = first.map_err(|_| Errno::STALE)?.bytes;
-    let file = control.drain().find_map(|message| match message {
-        RecvAncillaryMessage::ScmRights(mut files) => files.next(),
-        _ => None,
-    });
-    fill(socket, &mut lengths.as_flattened_mut()[arrived..])?;
-
-    let [head_size, body_size] = lengths.map(|length| u32::from_le_bytes(length) as usize);
-    if head_size.max(body_size) > message::LIMIT {
-        return Err(Errno::MESSAGE_SIZE);
+    pub fn receive(&mut self) -> Result<Incoming> {
+        let file = match self.unread.is_empty() {
+            true => self.await_frame().map_err(|_| Errno::STALE)?,
+            false => None,
+        };
+        let mut lengths = [[0; 4]; 2];
+        self.fill(lengths.as_flattened_mut())?;
+        let [head_size, body_size] = lengths.map(|length| u32::from_le_bytes(length) as usize);
+        if head_size.max(body_size) > message::LIMIT {
+            return Err(Errno::MESSAGE_SIZE);
+        }
+        let mut head = vec![0; head_size];
+        self.fill(&mut head)?;
+        Ok(Incoming {
+            head,
+            body_size,
+            file,
+        })
     }
-    let mut head = vec![0; head_size];
-    fill(socket, &mut head)?;
-    Ok(Incoming {
-        head,
-        body_size,
-        file,
-    })
-}
 
-pub fn fill(mut socket: &UnixStream, buffer: &mut [u8]) -> Result<()> {
-    socket.read_exact(buffer).map_err(|_| Errno::STALE)
+    /// Takes the start of a frame into the inbox, and returns the file that has come with it.
+    fn await_frame(&mut self) -> rustix::io::Result<Option<OwnedFd>> {
+        // A thread that sleeps in `recvmsg` is also woken when the other end reads what it has sent.
+        retry_on_intr(|| poll(&mut [PollFd::new(&self.socket, PollFlags::IN)], None))?;
+        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+        let mut control = RecvAncillaryBuffer::new(&mut space);
+        let arrived = retry_on_intr(|| {
+            let mut parts = [IoSliceMut::new(&mut *self.inbox)];
+            recvmsg(
+                &self.socket,
+                &mut parts,
+                &mut control,
+                RecvFlags::CMSG_CLOEXEC,
+            )
+        })?;
+        self.unread = 0..arrived.bytes;
+        Ok(control.drain().find_map(|message| match message {
+            RecvAncillaryMessage::ScmRights(mut files) => files.next(),
+            _ => None,
+        }))
+    }
+
+    pub fn fill(&mut self, buffer: &mut [u8]) -> Result<()> {
+        let early = &self.inbox[self.unread.clone()];
+        self.unread.start += early.len().min(buffer.len());
+        (early.chain(&self.socket).read_exact(buffer)).map_err(|_| Errno::STALE)
+    }
 }

@@ -10,7 +10,7 @@ use syscall::{AT_REMOVEDIR, MapFlags, MunmapFlags, Result, StatVfs, TimeSpec};
 
 use super::server::{ROOT, Service};
 use super::{lock, translate};
-use crate::quota::Ticket;
+use crate::quota::{self, Ticket};
 use crate::{Caller, Errno, Mapping, PAGE, Scheme, message};
 
 /// What stands behind a handle.
@@ -80,7 +80,7 @@ impl<S: Scheme> SchemeSync for Call<'_, S> {
         let (flags, mode) = translate::flags_from_kernel(flags);
         let path = self.resolve(base, path)?;
         let opened = Opened {
-            _ticket: Ticket::take(ctx.uid)?,
+            _ticket: quota::HANDLES.take(ctx.uid)?,
             open: self.scheme.open(caller(ctx), &path, flags, mode)?,
             loans: Mutex::default(),
         };

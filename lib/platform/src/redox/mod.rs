@@ -22,12 +22,20 @@ pub use process::{begin_service, drop_rights, lock_memory, notify_init, raise_pr
 pub use server::{Registration, serve};
 pub use wait::{TICK, futex_wait, futex_wake, read_clock};
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use crate::{Errno, lock};
 
-use crate::Errno;
+/// Without real-time priorities there is none to inherit, and so nothing to wait for here.
+pub struct Gate;
+pub type Passage<'a> = &'a Gate;
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+impl Gate {
+    pub fn new() -> Self {
+        Self
+    }
+
+    pub fn enter(&self) -> Passage<'_> {
+        self
+    }
 }
 
 impl From<syscall::Error> for Errno {
