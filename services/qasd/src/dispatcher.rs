@@ -1,27 +1,28 @@
 //! The threads that keep a disk busy, and the lock at which they meet everyone else.
 
-use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::time::Duration;
 use std::{io, thread};
 
 use disk_model::Drive;
-use platform::{Errno, Memory, PAGE, process};
+use platform::{Errno, Memory, PAGE, PriorityGuard, PriorityMutex, futex, process};
 use qasd_api::protocol::Bell;
 use units::{Bytes, Time};
 
 use crate::clock::Clock;
 use crate::device::Device;
 use crate::engine::{Engine, Job, Next};
-use crate::lock;
 
 /// With fewer requests waiting, choosing one takes less time than waking a thread to do it early.
 const WORTH_PREPARING: usize = 512;
 
 pub struct Dispatcher {
-    state: Mutex<State>,
+    state: PriorityMutex<State>,
     /// An idle dispatcher sleeps on this.
     pub bell: Bell,
-    disk_is_busy: Condvar,
-    work_is_done: Condvar,
+    disk_is_busy: Signal,
+    work_is_done: Signal,
 }
 
 struct State {
@@ -34,6 +35,17 @@ struct State {
     stopped: bool,
 }
 
+/// A condition variable for the dispatcher's lock, under which it is raised and looked at.
+#[derive(Default)]
+struct Signal(AtomicU32);
+
+impl Signal {
+    fn raise(&self) {
+        self.0.fetch_add(1, Relaxed);
+        futex::wake(&self.0);
+    }
+}
+
 impl Dispatcher {
     /// With a `drive`, each request takes as long as it would there.
     pub fn start(
@@ -42,7 +54,7 @@ impl Dispatcher {
         drive: Option<Drive>,
     ) -> io::Result<Arc<Self>> {
         let dispatcher = Arc::new(Self {
-            state: Mutex::new(State {
+            state: PriorityMutex::new(State {
                 engine,
                 clock: Clock::new(drive.is_some()),
                 watchers: 0,
@@ -51,8 +63,8 @@ impl Dispatcher {
                 stopped: false,
             }),
             bell: Bell(Arc::new(Memory::new(PAGE)?)),
-            disk_is_busy: Condvar::new(),
-            work_is_done: Condvar::new(),
+            disk_is_busy: Signal::default(),
+            work_is_done: Signal::default(),
         });
         dispatcher.spawn("dispatch", move |this| this.dispatch(&*device, drive))?;
         dispatcher.spawn("prepare", Self::prepare)?;
@@ -73,7 +85,7 @@ impl Dispatcher {
     }
 
     fn dispatch(&self, device: &dyn Device, mut drive: Option<Drive>) {
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         // A request starts at the moment at which the last one ended, so all time is charged.
         let mut now = state.clock.now();
         // A post counts as having waited since the disk last began a request, so never for too little.
@@ -95,7 +107,7 @@ impl Dispatcher {
                     let result = perform(device, &request);
                     platform::clock::sleep_until(end);
 
-                    state = lock(&self.state);
+                    state = self.state.lock();
                     now = state.clock.now();
                     state.engine.complete(now, request, result);
                 }
@@ -107,7 +119,7 @@ impl Dispatcher {
 
                     self.bell.wait(rings, limit);
 
-                    state = lock(&self.state);
+                    state = self.state.lock();
                     state.idle = false;
                     now = state.clock.now();
                     last_look = now;
@@ -116,30 +128,30 @@ impl Dispatcher {
         }
         state.engine.close();
         state.stopped = true;
-        self.work_is_done.notify_all();
+        self.work_is_done.raise();
     }
 
     fn tell_others(&self, state: &State) {
         if state.watchers > 0 {
-            self.work_is_done.notify_all();
+            self.work_is_done.raise();
         }
         if state.engine.scheduler.queued() >= WORTH_PREPARING {
-            self.disk_is_busy.notify_one();
+            self.disk_is_busy.raise();
         }
     }
 
     /// Chooses the next request while one runs (Reuther 2006, 6.4.2).
     fn prepare(&self) {
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         loop {
-            state = (self.disk_is_busy.wait(state)).unwrap_or_else(PoisonError::into_inner);
+            state = self.wait(&self.disk_is_busy, state);
             state.engine.scheduler.prepare();
         }
     }
 
     /// Runs `action` on the engine, between two of the dispatcher's steps. It must be brief.
     pub fn with<T>(&self, action: impl FnOnce(&mut Engine, Time) -> T) -> T {
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         let now = state.clock.now();
         let result = action(&mut state.engine, now);
         let is_idle = std::mem::take(&mut state.idle);
@@ -157,16 +169,26 @@ impl Dispatcher {
 
     /// Returns when the request that is on the disk has ended. The others are never served.
     pub fn stop(&self) {
-        lock(&self.state).stopping = true;
+        self.state.lock().stopping = true;
         self.bell.wake();
         self.watch(|state| state.stopped);
     }
 
     fn watch(&self, mut holds: impl FnMut(&mut State) -> bool) {
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         state.watchers += 1;
-        let woken = self.work_is_done.wait_while(state, |state| !holds(state));
-        woken.unwrap_or_else(PoisonError::into_inner).watchers -= 1;
+        while !holds(&mut state) {
+            state = self.wait(&self.work_is_done, state);
+        }
+        state.watchers -= 1;
+    }
+
+    /// Lets go of the lock until `signal` is raised, and now and then for less long.
+    fn wait(&self, signal: &Signal, state: PriorityGuard<'_, State>) -> PriorityGuard<'_, State> {
+        let seen = signal.0.load(Relaxed);
+        drop(state);
+        futex::wait(&signal.0, seen, Duration::from_secs(3600));
+        self.state.lock()
     }
 }
 
