@@ -3,10 +3,11 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use platform::Span;
+use platform::{Span, clock};
 use units::{Bytes, Direction};
 
-use crate::{Error, Queue, Request, Result};
+use crate::protocol::PATIENCE;
+use crate::{Error, Geometry, Queue, Request, Result};
 
 /// It takes a hard disk longer to write this than to turn once.
 const LONG_WRITE: usize = 1 << 20;
@@ -112,13 +113,14 @@ impl Queue {
                 pieces.push_back(piece);
             }
             if !requests.is_empty() {
-                outcome = self.submit(&requests);
+                outcome = self.send(&requests);
             }
             if self.in_flight() == 0 {
                 return outcome;
             }
 
             let mut next = Some(self.wait()?);
+            self.last_heard = Some(clock::now());
             while let Some(completion) = next {
                 outcome = outcome.and(completion.result);
                 if let Some(piece) =
@@ -137,6 +139,23 @@ impl Queue {
                 pieces.pop_front();
                 oldest_tag = oldest_tag.wrapping_add(1);
             }
+        }
+    }
+
+    /// Posting saves two thread switches. A call is better after a pause, since it tells at once if
+    /// qasd has ended meanwhile, and for a request that is wrong, since it tells why.
+    fn send(&mut self, requests: &[Request]) -> Result<()> {
+        let Geometry { size, sector, .. } = self.geometry;
+        let is_right = |request: &Request| {
+            (request.direction == Direction::Read || self.address.may_write())
+                && request.at.is_multiple_of(sector)
+                && request.size.is_multiple_of(sector)
+                && request.size <= size.saturating_sub(request.at)
+        };
+        let is_fresh = (self.last_heard).is_some_and(|then| clock::now() - then < PATIENCE);
+        match is_fresh && requests.iter().all(is_right) {
+            true => self.submitter().post(requests),
+            false => self.submit(requests),
         }
     }
 

@@ -41,6 +41,10 @@ pub(crate) struct Address {
 }
 
 impl Address {
+    pub fn may_write(&self) -> bool {
+        self.flags.contains(OpenFlags::WRITE)
+    }
+
     /// Runs `action` on a new handle, and again if qasd is restarted in the middle.
     pub fn with_new_handle<T>(&self, mut action: impl FnMut(Handle) -> Result<T>) -> Result<T> {
         let again = |_| action(self.namespace.reopen(&self.path, self.flags)?);

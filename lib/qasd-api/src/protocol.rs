@@ -46,6 +46,8 @@ pub enum Call {
     Join(StreamId),
     /// `()`. The queue's [`Inbox`] can then be mapped at [`QUEUE_POSTS`], and a [`Bell`] at [`QUEUE_BELL`].
     OpenPosts,
+    /// `()`. As `Submit`, on behalf of a user.
+    SubmitFor { user: u32, requests: Vec<Request> },
 }
 
 pub const QUEUE_POSTS: u64 = 1 << 28;

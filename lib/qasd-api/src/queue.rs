@@ -5,7 +5,7 @@ use std::time::Duration;
 use dsi::ring::{self, Consumer};
 use platform::{Handle, Memory, PAGE, lock};
 use serde::{Deserialize, Serialize};
-use units::{Bytes, Direction};
+use units::{Bytes, Direction, Time};
 
 use crate::disk::Address;
 use crate::post::Outbox;
@@ -66,6 +66,8 @@ pub struct Queue {
     pub(crate) address: Address,
     pub(crate) depth: u32,
     pub(crate) geometry: Geometry,
+    /// When a blocking transfer last had a completion.
+    pub(crate) last_heard: Option<Time>,
 }
 
 /// The sending half of a [`Queue`], for threads other than the one that takes the completions.
@@ -98,6 +100,15 @@ impl Submitter {
     pub fn submit(&self, requests: &[Request]) -> Result<()> {
         self.counting(requests, || {
             ask(&self.0.handle, &Call::Submit(requests.to_vec()))
+        })
+    }
+
+    /// Like [`submit`](Self::submit), for a service that acts on behalf of a `user`. A request with a
+    /// deadline is also refused if that user has had more than the system's `user_share`.
+    pub fn submit_for(&self, user: u32, requests: &[Request]) -> Result<()> {
+        self.counting(requests, || {
+            let requests = requests.to_vec();
+            ask(&self.0.handle, &Call::SubmitFor { user, requests })
         })
     }
 
@@ -135,6 +146,7 @@ impl Queue {
                 completions: Consumer::new(completions, depth),
                 address: address.clone(),
                 depth,
+                last_heard: None,
                 geometry: ask(&handle, &Call::Geometry)?,
                 submitter: Submitter(Arc::new(Shared {
                     memory: Arc::new(

@@ -72,7 +72,7 @@ fn request(
             buffer: 0,
             deadline: None,
         };
-        queue.submit_unchecked(&[request])?;
+        queue.submit_unchecked(None, &[request])?;
         while completions.wait(1, Duration::from_secs(60))? == 0 {}
         Completion::decode(completions.peek(0)?).result
     };

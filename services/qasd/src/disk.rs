@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use config::system;
 use platform::{Errno, process};
@@ -15,6 +16,7 @@ use crate::engine::Engine;
 use crate::glance::Glances;
 use crate::region::Region;
 use crate::statistics::Troubles;
+use crate::survey::Survey;
 use crate::timing::{self, Timing};
 use crate::writers::Writers;
 use crate::{Error, blocking, lock, partition};
@@ -37,6 +39,7 @@ pub struct Disk {
     doubts: Vec<String>,
     /// With the count of whole-disk writers as of which they are right.
     partitions: Mutex<(Option<u64>, Vec<Region>)>,
+    scans: Survey<Result<Vec<Region>, Errno>>,
     logged: Mutex<Troubles>,
 }
 
@@ -66,7 +69,7 @@ impl Disk {
             return Err("it is empty".into());
         }
         let timing = Timing::of(config, device.size(), || glances.profile(&name, &*device))?;
-        let engine = Engine::new(settings, &timing.disk, timing.estimator);
+        let engine = Engine::new(settings, &timing.disk, timing.estimator, config.user_share);
         let dispatcher = Dispatcher::start(engine, Arc::clone(&device), timing.drive)?;
         let disk = Arc::new(Self {
             name,
@@ -87,6 +90,7 @@ impl Disk {
             timing: timing.source,
             modelled: config.model.is_some(),
             partitions: Mutex::default(),
+            scans: Survey::at_most_every(Duration::ZERO),
             logged: Mutex::default(),
         });
         if process::is_restart() {
@@ -116,7 +120,11 @@ impl Disk {
         {
             return Ok(partitions.clone());
         }
-        let sector = self.whole.sector;
+        self.scans.answer(|| self.scan())
+    }
+
+    fn scan(&self) -> Result<Vec<Region>, Errno> {
+        let (version, sector) = (self.writers.version_of_first_sector(), self.whole.sector);
         let partitions = partition::scan(self.whole, |first, count| {
             let mut bytes = vec![0; (sector * count).as_usize()];
             blocking::read(self, sector * first, &mut bytes).map(|()| bytes)

@@ -10,6 +10,7 @@ use platform::{Errno, Memory};
 use qasd_api::{Decision, Error, Request, Result, Served, StreamId};
 use units::{Bytes, Direction, Time};
 
+use crate::allowance::Allowances;
 use crate::invalid;
 use crate::port::{self, Port, PortId, Posts};
 use crate::statistics::Statistics;
@@ -57,6 +58,7 @@ pub struct Engine {
     pub statistics: Statistics,
     /// A hard stream whose time is kept for requests with a deadline.
     pub share: Option<das::StreamId>,
+    allowances: Allowances,
     streams: HashMap<StreamId, Stream>,
     by_slot: HashMap<das::StreamId, StreamId>,
     ports: HashMap<PortId, Port>,
@@ -70,12 +72,14 @@ impl Engine {
         settings: das::Settings,
         disk: &qas::Disk,
         estimator: Option<disk_model::Estimator>,
+        user_share: f64,
     ) -> Self {
         Self {
             scheduler: Scheduler::new(settings, disk.best_effort_worst_case(), estimator)
                 .with_larger_worst_cases(disk.larger_worst_cases()),
             statistics: Statistics::new(disk),
             share: None,
+            allowances: Allowances::new(user_share),
             streams: HashMap::with_capacity(MOST_STREAMS),
             by_slot: HashMap::with_capacity(MOST_STREAMS),
             ports: HashMap::with_capacity(MOST_PORTS),
@@ -124,6 +128,15 @@ impl Engine {
             size: request.size,
             overran: end.overran.is_some(),
         };
+        match (end.owner, request.token.owner) {
+            (das::Owner::BestEffort(_), _) => {}
+            (_, Owner::Port(id)) => {
+                let user =
+                    (self.ports.get(&id)).and_then(|port| port.user_of(request.token.number));
+                self.allowances.served(now, user, end.took);
+            }
+            _ => self.allowances.served(now, None, end.took),
+        }
         self.statistics
             .served(decision, end.overran, result.is_err());
         self.finish(now, request, Some(result.map(|()| end.outcome)));
@@ -229,7 +242,13 @@ impl Engine {
     }
 
     /// Takes requests that have been checked against the disk and the queue's memory.
-    pub fn submit(&mut self, now: Time, id: PortId, requests: &[Request]) -> Result<()> {
+    pub fn submit(
+        &mut self,
+        now: Time,
+        id: PortId,
+        user: Option<u32>,
+        requests: &[Request],
+    ) -> Result<()> {
         let port = self.ports.get_mut(&id).ok_or(Errno::STALE)?;
         if !port.has_room_for(requests.len())? {
             return Err(invalid(
@@ -237,14 +256,24 @@ impl Engine {
             ));
         }
         for &request in requests {
-            if let (Some(slot), Some(allowed)) = (port.take(request, now), request.deadline) {
-                let pieces = port.all_pieces(slot, &request);
-                let accepted = self
-                    .scheduler
-                    .submit_all_by(now, now + allowed, self.share, pieces);
-                if accepted.is_err() {
-                    port.answer(slot, Err(Error::DeadlineRefused));
-                }
+            let (Some(slot), Some(allowed)) = (port.take(request, user, now), request.deadline)
+            else {
+                continue;
+            };
+            let count = port.all_pieces(slot, &request).len();
+            let is_accepted = user.is_none_or(|uid| self.allowances.allows(now, uid, count))
+                && (self.scheduler)
+                    .submit_all_by(
+                        now,
+                        now + allowed,
+                        self.share,
+                        port.all_pieces(slot, &request),
+                    )
+                    .is_ok();
+            match (is_accepted, user) {
+                (true, Some(uid)) => self.allowances.accepted(now, uid, count),
+                (true, None) => {}
+                (false, _) => _ = port.answer(slot, Err(Error::DeadlineRefused)),
             }
         }
         self.feed_port(now, id);

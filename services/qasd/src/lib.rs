@@ -10,6 +10,7 @@
 #![forbid(unsafe_code)]
 
 mod admission;
+mod allowance;
 mod blocking;
 mod clock;
 mod device;
@@ -24,6 +25,7 @@ mod region;
 mod scheme;
 mod statistics;
 mod stream;
+mod survey;
 mod timing;
 mod writers;
 

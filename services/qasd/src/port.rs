@@ -70,6 +70,8 @@ pub struct Posts {
 pub struct Pending {
     pub request: Request,
     pub arrived: Time,
+    /// Whose allowance pays for its deadline.
+    user: Option<u32>,
     issued: Bytes,
     /// What a stream has taken and not yet settled.
     claimed: Bytes,
@@ -149,11 +151,12 @@ impl Port {
 
     /// Takes a request for which there is room, and returns its slot. One with a deadline is then
     /// to be issued [at once](Self::all_pieces), or [refused](Self::answer).
-    pub fn take(&mut self, request: Request, arrived: Time) -> Option<u32> {
+    pub fn take(&mut self, request: Request, user: Option<u32>, arrived: Time) -> Option<u32> {
         let slot = self.free.pop()?;
         self.slots[slot as usize] = Some(Pending {
             request,
             arrived,
+            user,
             issued: Bytes::ZERO,
             claimed: Bytes::ZERO,
             merged: None,
@@ -184,13 +187,17 @@ impl Port {
                 && fits(&request, &self.data, posts.region.sector)
             {
                 request.at += posts.region.start;
-                self.take(request, arrived);
+                self.take(request, None, arrived);
             } else {
                 let (tag, is_nothing) = (request.tag, request == Request::nothing(request.tag));
                 let result = is_nothing.then_some(()).ok_or(Errno::INVALID.into());
                 _ = self.completions.push(Completion { tag, result }.encode());
             }
         }
+    }
+
+    pub fn user_of(&self, slot: u64) -> Option<u32> {
+        self.slots[slot as usize].as_ref()?.user
     }
 
     pub fn all_pieces(

@@ -36,7 +36,13 @@ impl Queue {
     }
 
     /// Checks a client's requests, whose positions count from the start of `region`.
-    pub fn submit(&self, disk: &Disk, region: Region, requests: &mut [Request]) -> Result<()> {
+    pub fn submit(
+        &self,
+        disk: &Disk,
+        region: Region,
+        user: Option<u32>,
+        requests: &mut [Request],
+    ) -> Result<()> {
         for request in &mut *requests {
             if request.is_flush() && disk.flush_beside_model()? {
                 *request = Request::nothing(request.tag);
@@ -50,12 +56,12 @@ impl Queue {
                 return Err(Error::Invalid(text.into()));
             }
         }
-        self.submit_unchecked(requests)
+        self.submit_unchecked(user, requests)
     }
 
-    pub fn submit_unchecked(&self, requests: &[Request]) -> Result<()> {
+    pub fn submit_unchecked(&self, user: Option<u32>, requests: &[Request]) -> Result<()> {
         self.dispatcher
-            .with(|engine, now| engine.submit(now, self.id, requests))
+            .with(|engine, now| engine.submit(now, self.id, user, requests))
     }
 
     /// Lets the client post requests for `region` through shared memory.

@@ -228,7 +228,7 @@ fn no_message_ends_the_service() {
                 1 => 1 << random.u32(..64),
                 _ => random.u64(..3),
             });
-            let answer = disk.ask::<()>(&(random.u8(1..13), fields));
+            let answer = disk.ask::<()>(&(random.u8(1..16), fields));
             assert_ne!(answer, Err(Errno::STALE));
         }
     }
@@ -255,6 +255,25 @@ fn one_user_gets_no_more_than_the_share_that_the_system_allows() {
             "{refusal}"
         );
     }
+}
+
+#[test]
+fn one_users_odd_period_costs_another_nothing() {
+    let (rig, _up, _) = start(MODELLED);
+    let disk = Disk::open(&rig.namespace(), "disk:/0", Direction::Read).unwrap();
+    let stream = |user, period: Option<&str>| {
+        let mut demand = Demand::new("film", Direction::Read, "64 KiB/s".parse().unwrap());
+        demand.period = period.map(|period| units::parse_duration(period).unwrap());
+        (demand.user, demand.quality) = (Some(user), "90%".parse().unwrap());
+        disk.stream(&demand).unwrap()
+    };
+    let odd = ["599.999999999s", "210ms", "3.57s"].map(|period| stream(54321, Some(period)));
+    let others = [None, Some("2s")].map(|period| stream(12345, period));
+    let periods = odd.iter().chain(&others).map(|it| it.grant().period);
+    assert_eq!(
+        periods.map(|it| it.as_millis()).collect::<Vec<_>>(),
+        [8000, 200, 2000, 1000, 2000]
+    );
 }
 
 #[test]

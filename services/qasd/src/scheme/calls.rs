@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use platform::{Errno, message};
+use platform::{Errno, message, process};
 use qasd_api::protocol::Call;
 use qasd_api::{Demand, Geometry, Grant, Request, Result, StreamId};
 use serde::Serialize;
@@ -28,7 +28,11 @@ pub fn answer(opened: &Opened, call: Call) -> platform::Result<Vec<u8>> {
             largest_request: disk.piece_size,
         })),
         Call::OpenQueue { depth, memory } => reply(opened.open_queue(depth, memory)),
-        Call::Submit(mut requests) => reply(opened.submit(&mut requests)),
+        Call::Submit(mut requests) => reply(opened.submit(None, &mut requests)),
+        Call::SubmitFor { user, mut requests } => reply(opened.submit(
+            Some(user).filter(|&user| !process::is_trusted(user)),
+            &mut requests,
+        )),
         Call::Admit(demand) => reply(opened.admit(&demand)),
         Call::LayOut {
             extents,
@@ -73,12 +77,12 @@ impl Opened {
         Ok(())
     }
 
-    fn submit(&self, requests: &mut [Request]) -> Result<()> {
+    fn submit(&self, user: Option<u32>, requests: &mut [Request]) -> Result<()> {
         requests
             .iter()
             .try_for_each(|request| self.may(request.direction))?;
         match &lock(&self.role).queue {
-            Some(queue) => queue.submit(&self.disk, self.region, requests),
+            Some(queue) => queue.submit(&self.disk, self.region, user, requests),
             _ => Err(invalid("this handle is not a queue")),
         }
     }

@@ -4,6 +4,7 @@ mod calls;
 mod opened;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use platform::process::{self, About};
 use platform::{Caller, Entry, Errno, Kind, Mapping, OpenFlags, Result, Scheme, Stat, message};
@@ -13,10 +14,15 @@ use units::Bytes;
 
 use crate::disk::Disk;
 use crate::region::Region;
+use crate::survey::Survey;
 use opened::Opened;
+
+/// A status holds up each dispatcher for a moment, and anyone may ask for it.
+const STATUS_INTERVAL: Duration = Duration::from_millis(10);
 
 pub struct DiskScheme {
     disks: Vec<Arc<Disk>>,
+    status: Survey<Result<Vec<u8>>>,
 }
 
 pub enum Open {
@@ -35,8 +41,10 @@ impl Open {
 
 impl DiskScheme {
     pub fn new(disks: &[Arc<Disk>]) -> Self {
-        let disks = disks.to_vec();
-        Self { disks }
+        Self {
+            disks: disks.to_vec(),
+            status: Survey::at_most_every(STATUS_INTERVAL),
+        }
     }
 
     /// The disk and region that `0` or `0p1` names.
@@ -155,7 +163,7 @@ impl Scheme for DiskScheme {
 
     fn call(&self, open: &Open, request: &[u8]) -> Result<Vec<u8>> {
         match message::decode(request)? {
-            Call::Status => calls::reply(Ok(self.status())),
+            Call::Status => self.status.answer(|| calls::reply(Ok(self.status()))),
             call => calls::answer(open.disk()?, call),
         }
     }

@@ -1,8 +1,56 @@
-//! Queues with a reservation, and requests that are posted.
+//! Queues: large requests, reservations, and requests that are posted.
 
 use qasd_api::protocol::Inbox;
 
 use super::*;
+
+#[test]
+fn a_large_request_goes_in_pieces_and_a_hard_stream_loses_nothing_to_it() {
+    let mut rig = Rig::new();
+    let mut receiver = Receiver::new(rig.stream(Direction::Read, 1.0, OnMiss::Gap));
+    rig.lay_out(&[[0, 8192, 8192]], Bytes::mib(8)).unwrap();
+    let (shared, mut done) = rig.queue(64);
+    let flood: Vec<_> = (0..64)
+        .map(|tag| request(tag, Direction::Read, Bytes::mib(8), None))
+        .collect();
+    rig.engine.submit(rig.now, PORT, None, &flood).unwrap();
+    assert!(rig.engine.submit(rig.now, PORT, None, &flood[..1]).is_err());
+
+    assert!(rig.play(&mut receiver).0 == rig.disk[8 << 20..]);
+    let done = completions(&mut done);
+    assert!(done.len() > 10 && done.iter().all(|it| it.result.is_ok()));
+    let mut read = vec![0; 8 << 20];
+    shared.data.whole().copy_to(&mut read);
+    assert!(read == rig.disk[..8 << 20]);
+}
+
+#[test]
+fn the_pieces_of_a_write_are_joined_in_slack_and_a_hard_stream_loses_nothing() {
+    let mut rig = Rig::new();
+    let mut receiver = Receiver::new(rig.stream(Direction::Read, 1.0, OnMiss::Gap));
+    rig.lay_out(&[[0, 8192, 8192]], Bytes::mib(8)).unwrap();
+    let (shared, mut done) = rig.queue(64);
+    let (size, data) = (Bytes::mib(8) - Bytes(512), rig.disk[8 << 20..].to_vec());
+    shared.data.whole().copy_from(&data);
+    let flood: Vec<_> = (0..32)
+        .map(|tag| request(tag, Direction::Write, size, None))
+        .collect();
+    rig.engine.submit(rig.now, PORT, None, &flood).unwrap();
+
+    assert!(rig.play(&mut receiver).0 == data);
+    rig.run_for(Duration::from_secs(20));
+    assert_eq!(
+        completions(&mut done)
+            .iter()
+            .filter(|it| it.result.is_ok())
+            .count(),
+        32
+    );
+    assert!(rig.disk[..size.as_usize()] == data[..size.as_usize()]);
+    assert!(rig.engine.port(PORT).unwrap().is_idle());
+    assert_eq!(rig.engine.scheduler.overruns().count, 0);
+    assert!(rig.transfers < 32 * 128 / 4, "{} transfers", rig.transfers);
+}
 
 #[test]
 fn a_reserved_queue_gets_its_requests_in_each_period_and_loses_none_that_it_misses() {
@@ -13,7 +61,9 @@ fn a_reserved_queue_gets_its_requests_in_each_period_and_loses_none_that_it_miss
         rig.start(Feed::Queues, Direction::Read, 1.0, OnMiss::Gap);
         rig.engine.join(PORT, ID, 0).unwrap();
         let whole = request(0, Direction::Read, Bytes::mib(8), None);
-        rig.engine.submit(rig.now, PORT, &[whole; 100]).unwrap();
+        rig.engine
+            .submit(rig.now, PORT, None, &[whole; 100])
+            .unwrap();
         rig.run_for(PERIOD * 10 - PERIOD / 2);
         let account = rig.account();
         assert!(
@@ -44,7 +94,7 @@ fn queues_share_one_reservation_and_outlive_it() {
     for (port, count) in [(PORT, 8), (other, 100)] {
         rig.engine.join(port, ID, 0).unwrap();
         let requests = vec![request(0, Direction::Read, PACKET, None); count];
-        rig.engine.submit(rig.now, port, &requests).unwrap();
+        rig.engine.submit(rig.now, port, None, &requests).unwrap();
     }
     rig.run_for(PERIOD * 3 / 2);
     assert_eq!(rig.account().due, 10, "the first queue alone has too few");
@@ -75,9 +125,9 @@ fn in_a_crowd_the_requests_of_a_client_with_a_buffer_wait_only_for_their_period(
             rig.engine
                 .add_port(id, Port::new(id, shared, PACKET))
                 .unwrap();
-            rig.engine.submit(rig.now, id, &[read]).unwrap();
+            rig.engine.submit(rig.now, id, None, &[read]).unwrap();
         }
-        rig.engine.submit(rig.now, PORT, &[read; 4]).unwrap();
+        rig.engine.submit(rig.now, PORT, None, &[read; 4]).unwrap();
         rig.run_for(PERIOD * 3);
         assert_eq!(completions(&mut done).len(), 4);
         assert_eq!(rig.account().done, if is_patient { 4 } else { 0 });
@@ -123,7 +173,7 @@ fn short_requests_in_a_row_fill_the_requests_of_a_reservation() {
         ..Request::nothing(tag)
     };
     let requests: Vec<_> = (0..44).map(short).collect();
-    rig.engine.submit(rig.now, PORT, &requests).unwrap();
+    rig.engine.submit(rig.now, PORT, None, &requests).unwrap();
     rig.run_for(PERIOD * 10);
 
     // Four have gone as best effort. The disk is too slow for the rest, so some have been late.
@@ -148,8 +198,10 @@ fn what_no_period_will_take_is_not_held_back_by_a_crowd() {
         let (crowd, shared) = (PortId(77), Shared::new(100, PACKET).unwrap());
         let port = Port::new(crowd, &shared, PACKET);
         rig.engine.add_port(crowd, port).unwrap();
-        rig.engine.submit(rig.now, crowd, &[read; 100]).unwrap();
-        rig.engine.submit(rig.now, PORT, &[waiting]).unwrap();
+        rig.engine
+            .submit(rig.now, crowd, None, &[read; 100])
+            .unwrap();
+        rig.engine.submit(rig.now, PORT, None, &[waiting]).unwrap();
         if stream_leaves {
             rig.engine.retire_stream(ID);
             rig.engine.remove_stream(rig.now, ID).unwrap();

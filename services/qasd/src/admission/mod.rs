@@ -2,6 +2,8 @@
 //!
 //! Each change is worked out away from the dispatcher, and then applied in one step.
 
+mod users;
+
 use std::sync::{Arc, Mutex};
 
 use dsi::{Buffer, Shape};
@@ -15,6 +17,7 @@ use crate::engine::{Engine, MOST_STREAMS};
 use crate::region::Region;
 use crate::stream::{Feed, Stream, pump::Pump};
 use crate::{invalid, lock};
+use users::Users;
 
 const LONGEST_NAME: usize = 256;
 /// A request that is left out costs the dispatcher time too, and no reservation pays for that.
@@ -29,8 +32,7 @@ pub struct Admission {
     disk: qas::Disk,
     dispatcher: Arc<Dispatcher>,
     members: Mutex<Vec<Member>>,
-    /// The most of the disk's time, streams and buffer memory that one user can have.
-    user_share: f64,
+    users: Users,
     newcomers_from: Mutex<Time>,
 }
 
@@ -58,7 +60,7 @@ impl Admission {
             disk,
             dispatcher,
             members: Mutex::default(),
-            user_share,
+            users: Users::new(user_share),
             newcomers_from: Mutex::default(),
         }
     }
@@ -68,56 +70,10 @@ impl Admission {
         *lock(&self.newcomers_from) = clock::now() + qasd_api::GRACE;
     }
 
-    fn wait_for_turn(&self, demand: &Demand) {
+    fn let_returners_pass(&self, demand: &Demand) {
         if !demand.returning {
             let turn = *lock(&self.newcomers_from);
             clock::sleep_until(turn);
-        }
-    }
-
-    /// Whether `user` may have `admitted` and its `buffer`, beside what is theirs of `others`.
-    fn check_quota(
-        &self,
-        user: Option<u32>,
-        others: &[Member],
-        admitted: &Admitted,
-        buffer: Shape,
-    ) -> Result<()> {
-        let Some(uid) = user else {
-            return Ok(());
-        };
-        let theirs = others.iter().filter(|member| member.user == user);
-        let all = theirs
-            .map(|member| (&member.admitted, member.buffer))
-            .chain([(admitted, buffer)]);
-        let memory: usize = all.clone().map(|(_, buffer)| buffer.size()).sum();
-        let shares = [
-            (
-                "the disk's time",
-                all.clone().map(|(admitted, _)| time_share(admitted)).sum(),
-            ),
-            (
-                "the memory for buffers",
-                memory as f64 / BUFFER_MEMORY.0 as f64,
-            ),
-            (
-                "the streams that a disk takes",
-                all.count() as f64 / MOST_STREAMS as f64,
-            ),
-        ];
-        match shares
-            .into_iter()
-            .find(|&(_, share)| share > self.user_share && self.user_share < 1.0)
-        {
-            None => Ok(()),
-            Some((what, share)) => Err(refuse(
-                &admitted.name,
-                format!(
-                    "user {uid} would have {:.0}% of {what}, and the system's user_share is {:.0}%",
-                    (share * 100.0).ceil(),
-                    self.user_share * 100.0
-                ),
-            )),
         }
     }
 
@@ -148,9 +104,21 @@ impl Admission {
         demand: &Demand,
         client: Client,
     ) -> Result<(Grant, Option<Buffer>)> {
-        self.wait_for_turn(demand);
-        let wanted = translate(demand, client.region.sector)?;
+        self.let_returners_pass(demand);
+        let user = demand.user.filter(|&user| !process::is_trusted(user));
+        (self.users).in_turn(user, || self.admit_now(id, demand, user, client))
+    }
+
+    fn admit_now(
+        &self,
+        id: StreamId,
+        demand: &Demand,
+        user: Option<u32>,
+        client: Client,
+    ) -> Result<(Grant, Option<Buffer>)> {
+        let mut wanted = translate(demand, client.region.sector)?;
         let mut members = lock(&self.members);
+        wanted.period = (wanted.period).map(|asked| self.users.period(user, asked, &members));
         if members.len() >= MOST_STREAMS {
             return Err(refuse(
                 &demand.name,
@@ -159,12 +127,11 @@ impl Admission {
         }
         let mut plan = self.plan(&members, wanted)?;
         let admitted = plan.streams.remove(members.len());
-        let user = demand.user.filter(|&user| !process::is_trusted(user));
         let shape = match client.is_queue {
             true => Shape::default(),
             false => buffer_for(&admitted, demand.buffer, &members)?,
         };
-        self.check_quota(user, &members, &admitted, shape)?;
+        self.users.check(user, members.iter(), &admitted, shape)?;
         let (feed, buffer) = match client.is_queue {
             true => (Feed::Queues, None),
             false => {
@@ -192,25 +159,29 @@ impl Admission {
     }
 
     pub fn change(&self, id: StreamId, bandwidth: Bandwidth) -> Result<Grant> {
-        let mut members = lock(&self.members);
-        // It goes last, so that a refusal is about it.
-        let index = members.iter().position(|member| member.id == Some(id));
-        members[index.ok_or(Errno::STALE)?..].rotate_left(1);
-        let (member, others) = members.split_last().ok_or(Errno::STALE)?;
-        let rate = Rate::Bandwidth(bandwidth);
-        let plan = self.plan(
-            others,
-            qas::Demand {
-                rate,
-                ..member.admitted.demand()
-            },
-        )?;
+        let is_it = |member: &&Member| member.id == Some(id);
+        let user = lock(&self.members)
+            .iter()
+            .find(is_it)
+            .and_then(|it| it.user);
+        self.users.in_turn(user, || self.change_now(id, bandwidth))
+    }
 
+    fn change_now(&self, id: StreamId, bandwidth: Bandwidth) -> Result<Grant> {
+        let mut members = lock(&self.members);
+        let index = members.iter().position(|member| member.id == Some(id));
+        let index = index.ok_or(Errno::STALE)?;
+        let running = members.iter().map(|member| &member.admitted);
+        let plan = qas::Admission::new(&self.disk)
+            .change(running, index, Rate::Bandwidth(bandwidth))
+            .map_err(explain)?;
+
+        let (member, changed) = (&members[index], &plan.streams[index]);
         let most = qas::Terms {
             requests: member.buffer.packets / 2,
             ..member.admitted.terms
         };
-        if plan.streams[others.len()].terms.requests > most.requests {
+        if changed.terms.requests > most.requests {
             return Err(Error::Refused(Refusal {
                 stream: member.admitted.name.clone(),
                 reason: "its buffer would not hold two periods".into(),
@@ -218,12 +189,8 @@ impl Admission {
                 quality: None,
             }));
         }
-        self.check_quota(
-            member.user,
-            others,
-            &plan.streams[others.len()],
-            member.buffer,
-        )?;
+        let others = members.iter().filter(|other| other.id != Some(id));
+        (self.users).check(member.user, others, changed, member.buffer)?;
         self.dispatcher.with(|engine, now| {
             apply(engine, now, &mut members, plan)?;
             Ok(engine.stream(id)?.flow.grant)
@@ -248,17 +215,17 @@ impl Admission {
     fn plan(&self, others: &[Member], last: qas::Demand) -> Result<Plan> {
         let others = others.iter().map(|member| member.admitted.demand());
         let demands: Vec<_> = others.chain([last]).collect();
-        qas::Admission::new(&self.disk)
-            .admit(&demands)
-            .map_err(|refusal| {
-                Error::Refused(Refusal {
-                    reason: refusal.cause.to_string(),
-                    stream: refusal.stream,
-                    bandwidth: refusal.highest_bandwidth,
-                    quality: (refusal.highest_quality).filter(|it| it.get() >= LOWEST_QUALITY),
-                })
-            })
+        (qas::Admission::new(&self.disk).admit(&demands)).map_err(explain)
     }
+}
+
+fn explain(refusal: qas::Refusal) -> Error {
+    Error::Refused(Refusal {
+        reason: refusal.cause.to_string(),
+        stream: refusal.stream,
+        bandwidth: refusal.highest_bandwidth,
+        quality: (refusal.highest_quality).filter(|it| it.get() >= LOWEST_QUALITY),
+    })
 }
 
 pub fn translate(demand: &Demand, sector: Bytes) -> Result<qas::Demand> {
