@@ -18,6 +18,7 @@ mod memory;
 pub mod message;
 mod namespace;
 pub mod process;
+mod pulse;
 mod quota;
 mod scheme;
 mod workers;

@@ -3,7 +3,7 @@
 #![allow(unsafe_code)]
 
 use std::error::Error;
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::OnceLock;
@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Result, futex, os};
+use crate::{Result, futex, os, pulse};
 
 /// A supervisor sets this for its children. It counts the starts of a service, from 1.
 pub const GENERATION: &str = "DROPS_GENERATION";
@@ -76,26 +76,14 @@ pub fn begin_service(name: &'static str) {
     lock_memory();
     catch_stop_signals();
     if generation().is_some() {
-        std::thread::spawn(answer_supervisor);
+        pulse::start();
     }
 }
-
-fn answer_supervisor() {
-    for _question in io::stdin().lock().bytes().map_while(Result::ok) {
-        if let Some(check) = HEALTH_CHECK.get() {
-            check();
-        }
-        _ = writeln!(io::stdout(), "{WELL}");
-    }
-    request_stop();
-}
-
-static HEALTH_CHECK: OnceLock<Box<dyn Fn() + Send + Sync>> = OnceLock::new();
 
 /// The supervisor takes the service for hung when `check` stops returning. It should pass through
 /// the service's main locks, and must not wait for a disk or another service.
 pub fn prove_health_by(check: impl Fn() + Send + Sync + 'static) {
-    _ = HEALTH_CHECK.set(Box::new(check));
+    _ = pulse::HEALTH_CHECK.set(Box::new(check));
 }
 
 /// Leaves a line of text with the supervisor, for this service's later generations.
