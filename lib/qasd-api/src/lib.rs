@@ -8,17 +8,32 @@
 //! - A [`Stream`] has an admitted bandwidth and quality. qasd moves its data between the disk and
 //!   a shared buffer, period by period, without being asked again.
 //!
-//! ```no_run
+//! ```
 //! use qasd_api::{Demand, Disk, Extent};
 //! use units::{Bytes, Direction};
+//! # let folder = tempfile::tempdir()?;
+//! # std::fs::write(folder.path().join("disk.img"), vec![0; 4 << 20])?;
+//! # let text = "[[disk]]\npath = 'disk.img'\nmodel = 'hdd-7200'".to_owned();
+//! # let system = config::System::parse(&folder.path().join("system.toml"), text)?;
+//! # let namespace = platform::Namespace::at(folder.path());
+//! # std::thread::spawn({
+//! #     let namespace = namespace.clone();
+//! #     move || qasd::run(&namespace, &system)
+//! # });
+//! # namespace.reopen("disk:/", platform::OpenFlags::READ)?;
 //!
-//! let disk = Disk::open(&platform::Namespace::from_env(), "disk:/0", Direction::Read)?;
+//! // `namespace` is `platform::Namespace::from_env()`, as a rule.
+//! let disk = Disk::open(&namespace, "disk:/0", Direction::Write)?;
+//! let (at, size) = (Bytes::mib(1), Bytes::kib(64));
+//! let film = vec![7; size.as_usize()];
+//! disk.queue(16, size)?.write_all(&[(at, &film)])?;
+//!
 //! let stream = disk.stream(&Demand::new("film", Direction::Read, "2 MiB/s".parse()?))?;
-//! let size = Bytes::mib(64);
-//! stream.lay_out(&[Extent { offset: Bytes::ZERO, at: Bytes::ZERO, size }], size, true)?;
+//! stream.lay_out(&[Extent { offset: Bytes::ZERO, at, size }], size, true)?;
 //! let mut packets = dsi::Receiver::new(stream.buffer().clone());
 //! stream.start()?;
-//! packets.wait(1, stream.grant().period * 3)?;
+//! while packets.wait(1, stream.grant().period)? == 0 {}
+//! assert_eq!(packets.window(1)?, film);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
