@@ -5,6 +5,7 @@ use std::ops::{Bound, Range, RangeBounds};
 use units::Bytes;
 
 use crate::error::{damaged, ensure};
+use crate::runs::Run;
 use crate::tx::Pin;
 use crate::{File, MAX_BLOCK_SIZE, Result};
 
@@ -144,7 +145,15 @@ impl File {
             Bound::Excluded(end) => file_size.min(*end),
             Bound::Unbounded => file_size,
         };
-        let list = pinned.survey(self.engine().geometry.blocks_of(&(start..end)))?;
+        let geometry = &self.engine().geometry;
+        let list = pinned.survey(geometry.blocks_of(&(start..end)))?;
+        // Otherwise one who may only read could hold on to all that others write to the file and free.
+        let run = |extent: &Extent| {
+            let first = geometry.block_at(extent.disk?);
+            Some(Run::new(first, geometry.blocks_for(extent.length)))
+        };
+        let needed = list.0.iter().filter_map(run).collect();
+        self.engine().state().space.narrow(pinned.pin, needed);
         Ok(Extents {
             list,
             file_size,

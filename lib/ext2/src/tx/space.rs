@@ -18,7 +18,7 @@ use crate::disk::group::{Class, Descriptor, ZONES_PER_GROUP};
 use crate::disk::superblock::{HAS_ERRORS, Superblock};
 use crate::runs::{Block, Run, RunSet};
 
-/// Keeps the blocks that a file has, or gets later, from being reused.
+/// Keeps the blocks that a file has, or gets later, from being reused, unless it is narrowed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Pin {
     ino: Ino,
@@ -65,7 +65,8 @@ pub struct Space {
     uncommitted: Vec<Freed>,
     committing: Vec<Freed>,
     pinned: Vec<Freed>,
-    pins: BTreeSet<Pin>,
+    /// With the only blocks that each still needs, once that is known.
+    pins: BTreeMap<Pin, Option<RunSet>>,
     next_serial: u64,
     undo: Vec<Undo>,
     /// Indexes into the descriptors' table.
@@ -107,7 +108,7 @@ impl Space {
             uncommitted: Vec::new(),
             committing: Vec::new(),
             pinned: Vec::new(),
-            pins: BTreeSet::new(),
+            pins: BTreeMap::new(),
             next_serial: 0,
             undo: Vec::new(),
             dirty_table_blocks: BTreeSet::new(),
@@ -319,8 +320,13 @@ impl Space {
             serial: self.next_serial,
         };
         self.next_serial += 1;
-        self.pins.insert(pin);
+        self.pins.insert(pin, None);
         pin
+    }
+
+    /// Lets all blocks but `needed` be reused.
+    pub fn narrow(&mut self, pin: Pin, needed: RunSet) {
+        self.pins.insert(pin, Some(needed));
     }
 
     pub fn unpin(&mut self, pin: Pin, geometry: &Geometry) {
@@ -329,18 +335,15 @@ impl Space {
         self.end_limbo(geometry);
     }
 
-    fn has_pin_before(&self, pin: Pin) -> bool {
-        self.pins
-            .range(Pin { serial: 0, ..pin }..pin)
-            .next()
-            .is_some()
+    /// What the older pins of the same file need.
+    fn pins_before(&self, pin: Pin) -> impl Iterator<Item = &Option<RunSet>> {
+        let older = self.pins.range(Pin { serial: 0, ..pin }..pin);
+        older.map(|(_, needed)| needed)
     }
 
     pub fn is_pinned(&self, ino: Ino) -> bool {
-        self.has_pin_before(Pin {
-            ino,
-            serial: u64::MAX,
-        })
+        let serial = u64::MAX;
+        self.pins_before(Pin { ino, serial }).next().is_some()
     }
 
     /// Notes where the large block that starts at block `first` of the pinned file is to lie.
@@ -361,7 +364,8 @@ impl Space {
 
     fn end_limbo(&mut self, geometry: &Geometry) {
         for (pin, run) in mem::take(&mut self.pinned) {
-            if self.has_pin_before(pin) {
+            let needs = |only: &Option<RunSet>| only.as_ref().is_none_or(|only| only.overlaps(run));
+            if self.pins_before(pin).any(needs) {
                 self.pinned.push((pin, run));
                 continue;
             }

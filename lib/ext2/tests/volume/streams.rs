@@ -61,6 +61,19 @@ fn a_playing_files_blocks_go_to_nobody_else() {
 }
 
 #[test]
+fn a_player_cannot_fill_the_volume_with_what_another_rewrites() {
+    let (disk, volume) = mount(formatted(Bytes::mib(16)));
+    let log = put(&volume, "log", &noise(1, 1 << 20));
+    let extents = open(&volume, "log").extents(..).unwrap();
+    for round in 2..20 {
+        log.truncate(Bytes::ZERO).unwrap();
+        assert_eq!(log.append(&noise(round, 1 << 20)).unwrap().1, 1 << 20);
+    }
+    assert!(play(&disk, extents.as_slice()) == noise(1, 1 << 20));
+    unmount_clean(&disk, &volume);
+}
+
+#[test]
 fn a_gap_in_a_recording_reads_as_zeros() {
     let (disk, volume) = mount(used_volume(Bytes::mib(16)));
     let file = create(&volume, "camera", Some(BLOCK));
