@@ -2,7 +2,7 @@
 
 use units::Bytes;
 
-use crate::disk::inode::{Inode, SET_GROUP};
+use crate::disk::inode::{Inode, SET_GROUP, STICKY};
 use crate::error::ensure;
 use crate::tx::{Attempt, Tx};
 use crate::{Access, Error, Ino, Kind, Result, Timestamp, User};
@@ -32,6 +32,7 @@ impl Changes {
         let takes_owner = self.mode.is_some()
             || self.uid.is_some()
             || self.gid.is_some()
+            || (self.block_size.is_some() && inode.mode & STICKY != 0)
             || times
                 .iter()
                 .any(|time| matches!(time, Some(SetTime::To(_))));

@@ -106,6 +106,22 @@ fn a_sticky_directory_protects_files_and_hands_its_group_down() {
 }
 
 #[test]
+fn only_its_owner_sets_the_block_size_that_a_sticky_directory_hands_down() {
+    let changes = Changes {
+        block_size: Some(Bytes::mib(4)),
+        ..Changes::default()
+    };
+    for (mode, user, expected) in [
+        (0o777, OTHER, 0),
+        (0o1777, OTHER, NOT_PERMITTED),
+        (0o1777, ROOT, 0),
+    ] {
+        let (volume, directory) = directory_with(mode);
+        assert_eq!(errno(volume.change(directory, &changes, user)), expected);
+    }
+}
+
+#[test]
 fn only_the_owner_changes_a_file_and_only_root_its_owner() {
     let (volume, directory) = directory_with(0o777);
     let ino = volume
