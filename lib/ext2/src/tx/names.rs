@@ -11,6 +11,9 @@ use crate::disk::{dirent, get32};
 use crate::error::{damaged, ensure, invalid};
 use crate::{Access, Error, Ino, Kind, MAX_NAME, New, Replace, Result, User};
 
+/// No path reaches deeper. Moving a directory looks at every level above its new place, under the lock.
+const DEEPEST_MOVE: usize = 2048;
+
 /// A directory, and a name in it.
 type Place<'a> = (Ino, &'a [u8]);
 
@@ -329,6 +332,10 @@ impl Tx<'_> {
             ensure!(
                 ancestor.kind == Kind::Directory && seen.insert(ancestor.ino),
                 damaged!("{} is cut off from the root", directory.ino)
+            );
+            ensure!(
+                seen.len() <= DEEPEST_MOVE,
+                invalid!("a directory cannot move more than {DEEPEST_MOVE} levels deep")
             );
             let parent = self.parent_entry(&ancestor)?;
             ancestor = self.linked_inode(parent.ino)?;

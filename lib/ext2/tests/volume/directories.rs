@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use ext2::{Access, Cursor, Ino, New, Volume};
+use ext2::{Access, Cursor, Ino, New, Replace, Volume};
 use units::Bytes;
 
 use crate::support::*;
@@ -116,4 +116,17 @@ fn names_with_one_hash_are_found_across_blocks() {
         index.matches("(**)").count() > 10,
         "debugfs marks no continued hashes"
     );
+}
+
+#[test]
+fn a_directory_moves_as_deep_as_a_path_can_reach_and_no_deeper() {
+    let (_, volume) = mount(formatted(Bytes::mib(32)));
+    let descend = |parent| make(&volume, parent, "d", New::DIRECTORY);
+    let deep = (0..2048).fold(Ino::ROOT, |parent, _| descend(parent));
+    make(&volume, Ino::ROOT, "moved", New::DIRECTORY);
+    let shift = |from, to| volume.rename((from, b"moved"), (to, b"moved"), Replace::No, ROOT);
+    shift(Ino::ROOT, deep).unwrap();
+    let refusal = shift(deep, descend(deep)).unwrap_err();
+    assert!(refusal.to_string().contains("2048 levels"), "{refusal}");
+    shift(deep, Ino::ROOT).unwrap();
 }
