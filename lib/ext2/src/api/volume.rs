@@ -199,6 +199,17 @@ impl Volume {
         })
     }
 
+    /// Looks a name up and opens it with [`Access::NONE`], in one step. While the file is held so, its
+    /// number goes to no other.
+    pub fn lookup_open(&self, directory: Ino, name: &[u8], user: &User) -> Result<(File, Stat)> {
+        self.engine.inspect(|tx| {
+            let inode = tx.lookup((directory, name), user)?;
+            let stat = tx.stat(&inode)?;
+            let file = File::open(&self.engine, tx.state, inode.ino, Access::NONE, user);
+            Ok((file, stat))
+        })
+    }
+
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
         self.engine.inspect(|tx| tx.read_link(ino))
     }
@@ -248,6 +259,23 @@ impl Volume {
                 user,
             ))
         })
+    }
+
+    /// As [`create_open`](Self::create_open), but the file has no name. Unless it is
+    /// [given one](Self::give_name), it is deleted when it is closed, or after a power cut.
+    pub fn create_unnamed(&self, directory: Ino, mode: u16, user: &User) -> Result<File> {
+        self.engine.change(|tx| {
+            tx.privileged = user.is_root();
+            let ino = tx.create_unnamed(directory, mode, user)?.ino;
+            tx.state.open.entry(ino).or_default().is_removed = true;
+            let access = Access::READ | Access::WRITE;
+            Ok(File::open(&self.engine, tx.state, ino, access, user))
+        })
+    }
+
+    /// Names a `file` that has no name, in place of any other that has this one.
+    pub fn give_name(&self, file: &File, to: (Ino, &[u8]), user: &User) -> Result {
+        self.change_names(user, |tx| tx.give_name(file.ino(), to, user))
     }
 
     /// Gives a file one more name.

@@ -99,6 +99,30 @@ impl Tx<'_> {
 
     pub fn create(&mut self, place: Place, new: New, mode: u16, user: &User) -> Attempt<Inode> {
         let mut directory = self.vacancy(place, user)?;
+        let inode = self.new_inode(&mut directory, new, mode, user)?;
+        self.enter(&mut directory, place.1, &inode)?;
+        Ok(inode)
+    }
+
+    /// Makes a file that is an orphan from the start. The caller opens it, as one that is removed.
+    pub fn create_unnamed(&mut self, directory: Ino, mode: u16, user: &User) -> Attempt<Inode> {
+        let mut directory = self.directory(directory)?;
+        user.check(&directory, Access::WRITE | Access::EXECUTE)?;
+        let mut inode = self.new_inode(&mut directory, New::FILE, mode, user)?;
+        inode.links = 0;
+        self.add_orphan(&mut inode);
+        self.put(&inode)?;
+        Ok(inode)
+    }
+
+    /// Neither it nor its `directory` is stored yet.
+    fn new_inode(
+        &mut self,
+        directory: &mut Inode,
+        new: New,
+        mode: u16,
+        user: &User,
+    ) -> Attempt<Inode> {
         let mut inode = self.allocate_inode(directory.ino, new.kind())?;
         let inherits_group = directory.mode & SET_GROUP != 0;
         (inode.uid, inode.gid) = (
@@ -118,7 +142,7 @@ impl Tx<'_> {
             New::Directory { .. } => {
                 inode.mode = inode.mode & !(SET_USER | SET_GROUP) | directory.mode & SET_GROUP;
                 self.start_directory(&mut inode, directory.ino)?;
-                add_link(&mut directory)?;
+                add_link(directory)?;
             }
             New::Symlink(target) => self.write_link(&mut inode, target)?,
             New::CharDevice(device) | New::BlockDevice(device) => {
@@ -133,11 +157,10 @@ impl Tx<'_> {
         if let New::File { block_size } | New::Directory { block_size } = new {
             let class = match block_size {
                 Some(size) => self.class_for(size)?,
-                None => self.class_of(&directory)?,
+                None => self.class_of(directory)?,
             };
             self.set_class(&mut inode, class)?;
         }
-        self.enter(&mut directory, place.1, &inode)?;
         Ok(inode)
     }
 
@@ -247,6 +270,7 @@ impl Tx<'_> {
         Ok(inode)
     }
 
+    /// Notes whether it has a name left, and returns it if it is to be deleted now.
     fn doom(&mut self, inode: &Inode) -> Option<Ino> {
         let Some(opened) = self.state.open.get_mut(&inode.ino) else {
             return (inode.links == 0).then_some(inode.ino);
@@ -287,15 +311,7 @@ impl Tx<'_> {
             dirent::redirect(self.edit(parent.place)?, &link)?;
         }
 
-        let link = self.link_to(to.1, inode.ino, inode.kind);
-        let mut replaced = None;
-        if let Some((found, old)) = taken {
-            user.check_removal(&target, &old)?;
-            replaced = Some(self.unlink(&mut target, old, is_directory)?);
-            dirent::redirect(self.edit(found.place)?, &link)?;
-        } else {
-            self.insert(&mut target, &link)?;
-        }
+        let replaced = self.take_name(&mut target, to.1, taken, &inode, user)?;
         if changes_parent {
             add_link(&mut target)?;
         }
@@ -314,6 +330,45 @@ impl Tx<'_> {
         self.put(&source)?;
         self.put(&inode)?;
         Ok(replaced.and_then(|replaced| self.doom(&replaced)))
+    }
+
+    /// Gives a file without a name its first. Returns the file that the caller must now delete, if any.
+    pub fn give_name(&mut self, ino: Ino, to: Place, user: &User) -> Attempt<Option<Ino>> {
+        let mut inode = self.file_to_change(ino)?;
+        ensure!(inode.links == 0, invalid!("the file has a name already"));
+        ensure!(
+            user.acts_as_owner(&inode),
+            Error::NotPermitted("only its owner names a file")
+        );
+        // First, since this changes another orphan, which may be the file that is replaced.
+        self.remove_orphan(&mut inode)?;
+        let (mut target, taken) = self.resolve(to, user)?;
+        user.check(&target, Access::WRITE)?;
+        let replaced = self.take_name(&mut target, to.1, taken, &inode, user)?;
+        (inode.links, inode.changed) = (1, self.now);
+        self.put(&target)?;
+        self.put(&inode)?;
+        self.doom(&inode);
+        Ok(replaced.and_then(|replaced| self.doom(&replaced)))
+    }
+
+    /// Makes `name` stand for `inode`, and returns the file that has lost it, if it was `taken`.
+    fn take_name(
+        &mut self,
+        directory: &mut Inode,
+        name: &[u8],
+        taken: Option<(Found, Inode)>,
+        inode: &Inode,
+        user: &User,
+    ) -> Attempt<Option<Inode>> {
+        let link = self.link_to(name, inode.ino, inode.kind);
+        let Some((found, old)) = taken else {
+            return self.insert(directory, &link).map(|()| None);
+        };
+        user.check_removal(directory, &old)?;
+        let replaced = self.unlink(directory, old, inode.kind == Kind::Directory)?;
+        dirent::redirect(self.edit(found.place)?, &link)?;
+        Ok(Some(replaced))
     }
 
     fn parent_entry(&mut self, directory: &Inode) -> Attempt<Found> {

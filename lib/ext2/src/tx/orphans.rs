@@ -41,7 +41,7 @@ impl Tx<'_> {
         first.set(inode.ino.0);
     }
 
-    fn remove_orphan(&mut self, inode: &mut Inode) -> Attempt {
+    pub(super) fn remove_orphan(&mut self, inode: &mut Inode) -> Attempt {
         let next = std::mem::take(&mut inode.next_orphan);
         match self.orphans_until(Some(inode.ino))?[..] {
             [only] if only == inode.ino => self.state.space.superblock_mut().first_orphan.set(next),

@@ -1,6 +1,8 @@
 //! The ordinary interface, where random operations do not reach.
 
-use ext2::{Access, Changes, Error, FormatOptions, Ino, New, Replace, SetTime, Timestamp, Volume};
+use ext2::{
+    Access, Changes, Error, FormatOptions, Ino, New, Replace, SetTime, Timestamp, User, Volume,
+};
 use units::Bytes;
 
 use crate::support::disk::after_power_cut;
@@ -138,6 +140,39 @@ fn a_file_that_is_removed_while_open_lives_until_it_is_closed_or_the_power_fails
     assert_eq!(volume.usage(), empty);
     assert_eq!(mount(cut.clone()).1.usage(), empty);
     assert_clean(&changed_by("e2fsck", &["-p"], &cut));
+}
+
+#[test]
+fn an_unnamed_file_leaves_nothing_behind_or_takes_a_name_in_one_step() {
+    let (disk, volume) = mount(formatted(Bytes::mib(16)));
+    put(&volume, "old", &noise(1, 500_000));
+    let before = volume.usage();
+    let [dropped, kept, other] = [2, 3, 4].map(|seed| {
+        let file = volume.create_unnamed(Ino::ROOT, 0o600, ROOT).unwrap();
+        file.append(&noise(seed, 500_000)).unwrap();
+        file
+    });
+    volume.sync().unwrap();
+    assert_eq!(mount(disk.image()).1.usage(), before);
+    assert_clean(&changed_by("e2fsck", &["-p"], &disk.image()));
+
+    let name = |name: &str, user| volume.give_name(&kept, (Ino::ROOT, name.as_bytes()), user);
+    let stranger = &User::new(1000, 1000);
+    assert!(matches!(
+        volume.create_unnamed(Ino::ROOT, 0, stranger),
+        Err(Error::PermissionDenied)
+    ));
+    assert!(matches!(name("old", stranger), Err(Error::NotPermitted(_))));
+    for directory in [".", "..", "lost+found"] {
+        assert!(matches!(name(directory, ROOT), Err(Error::IsDirectory)));
+    }
+    name("old", ROOT).unwrap();
+    assert!(matches!(name("again", ROOT), Err(Error::Invalid(_))));
+    drop((dropped, kept, other));
+    volume.sync().unwrap();
+    assert_eq!(volume.usage(), before);
+    let (_, volume) = mount(unmount_clean(&disk, &volume));
+    assert!(read(&open(&volume, "old"), 0, 600_000) == noise(3, 500_000));
 }
 
 #[test]
