@@ -4,9 +4,10 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use dropsfs_api::{Account, Dropsfs, Grant, Playback, Recording, Result, Stream};
+use platform::lock;
 use units::Bytes;
 
-use crate::{Pattern, lock};
+use crate::Pattern;
 
 /// How long a client waits for the disk before it looks whether the run is over.
 const GLANCE: Duration = Duration::from_millis(100);

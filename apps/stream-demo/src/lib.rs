@@ -17,13 +17,7 @@ mod pattern;
 mod run;
 pub mod video;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
 pub use clients::StreamReport;
 pub use load::LoadReport;
 pub use pattern::Pattern;
 pub use run::{Report, Run};
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}

@@ -6,10 +6,10 @@ use std::thread;
 use std::time::Duration;
 
 use dropsfs_api::{Dropsfs, Result};
-use platform::clock;
+use platform::{clock, lock};
 use units::{Bandwidth, Bytes, Histogram, Time};
 
-use crate::{Pattern, lock};
+use crate::Pattern;
 
 const REQUEST: Bytes = Bytes::kib(64);
 

@@ -7,11 +7,11 @@ use std::thread;
 use std::time::Duration;
 
 use dropsfs_api::{Demand, Dropsfs, Error, Playback, Recording, Refusal, Result, Stream};
-use platform::{Errno, clock};
+use platform::{Errno, clock, lock};
 use units::{Bandwidth, Bytes, Direction};
 
 use crate::load::{Load, join_all};
-use crate::{LoadReport, Pattern, StreamReport, clients, lock};
+use crate::{LoadReport, Pattern, StreamReport, clients};
 
 const REPORT_INTERVAL: Duration = Duration::from_millis(100);
 /// Clients that have fallen behind are ended so many of the longest periods after the run's length.
