@@ -1,7 +1,8 @@
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
-use platform::{Errno, Handle, Namespace, OpenFlags, Stat};
+use platform::{Errno, Handle, Namespace, OpenFlags, Stat, lock};
 use qasd_api::Demand;
+use serde_bytes::ByteBuf;
 use units::{Bytes, Time};
 
 use crate::protocol::{Call, Identity, ask};
@@ -90,7 +91,7 @@ impl File {
             size: short_enough(buffer)?.len(),
             deadline,
         };
-        let data: Vec<u8> = self.with_handle(|handle| ask(handle, &call))?;
+        let data: ByteBuf = self.with_handle(|handle| ask(handle, &call))?;
         let size = data.len().min(buffer.len());
         buffer[..size].copy_from_slice(&data[..size]);
         Ok(size)
@@ -136,7 +137,7 @@ impl File {
 
     /// For owners, modes, times and mappings. It does not outlive a restart.
     pub fn handle(&self) -> Arc<Handle> {
-        Arc::clone(&self.state().handle)
+        Arc::clone(&lock(&self.state).handle)
     }
 
     /// Asks for admission of a stream that reads the file, as long as it is now. The stream is still
@@ -157,13 +158,9 @@ impl File {
         Recording::admit(self, demand, limit)
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// Repeats `action` after a restart, unless that may have lost earlier changes.
     fn run<T>(&self, mut action: impl FnMut(&mut State) -> Result<T>) -> Result<T> {
-        let mut state = self.state();
+        let mut state = lock(&self.state);
         let attempt = |is_repeat| {
             if is_repeat && state.unsynced {
                 return Err(Error::ChangesLost);

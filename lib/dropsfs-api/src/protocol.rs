@@ -36,6 +36,7 @@ pub enum Call {
     /// `usize`
     WriteBy {
         offset: Bytes,
+        #[serde(with = "serde_bytes")]
         data: Vec<u8>,
         deadline: Time,
     },

@@ -4,8 +4,7 @@
 use std::sync::{Arc, Mutex};
 
 use ext2::Volume;
-
-use crate::lock;
+use platform::lock;
 
 pub struct Commits {
     volume: Arc<Volume>,

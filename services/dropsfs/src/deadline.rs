@@ -4,24 +4,57 @@
 //! acceptance test can decide.
 
 use std::ops::Range;
+use std::sync::Mutex;
 
 use dropsfs_api::{Error, LONGEST_WITH_DEADLINE};
 use ext2::{BlockDevice, Extent, File};
-use platform::{Errno, clock};
+use platform::{Errno, clock, lock, process};
 use units::{Bytes, Direction, Time};
 
-use crate::device::{Device, Run};
+use crate::device::{Deadline, Device, Run};
 use crate::failure::Result;
+
+/// Each request in progress has one of qasd's queues, of which the volume's own transfers need some.
+const MOST_IN_PROGRESS: usize = 128;
+const MOST_OF_ONE_USER: usize = 16;
+
+/// The user of each request in progress.
+#[derive(Default)]
+pub struct InProgress(Mutex<Vec<u32>>);
+
+impl InProgress {
+    /// Runs a `request`, unless there are too many. Half of the places are kept for trusted users.
+    pub fn with_one_more<T>(&self, user: u32, request: impl FnOnce() -> Result<T>) -> Result<T> {
+        let mut users = lock(&self.0);
+        let own = users.iter().filter(|&&other| other == user).count();
+        let has_room = match process::is_trusted(user) {
+            true => users.len() < MOST_IN_PROGRESS,
+            false => users.len() < MOST_IN_PROGRESS / 2 && own < MOST_OF_ONE_USER,
+        };
+        if !has_room {
+            return Err(Error::DeadlineRefused.into());
+        }
+        users.push(user);
+        drop(users);
+
+        let outcome = request();
+        let mut users = lock(&self.0);
+        if let Some(index) = users.iter().position(|&other| other == user) {
+            users.swap_remove(index);
+        }
+        outcome
+    }
+}
 
 /// As much of `size` bytes from `offset` as the file has.
 pub fn read(
     device: &Device,
     file: &File,
-    deadline: Time,
+    deadline: Deadline,
     offset: Bytes,
     size: usize,
 ) -> Result<Vec<u8>> {
-    let asked = range(deadline, offset, size)?;
+    let asked = range(deadline.time, offset, size)?;
     let extents = file.extents(asked.clone())?;
     let asked = asked.start..asked.end.min(extents.file_size());
     if asked.is_empty() {
@@ -43,11 +76,11 @@ pub fn write(
     device: &Device,
     [file, readable]: [&File; 2],
     block: Bytes,
-    deadline: Time,
+    deadline: Deadline,
     offset: Bytes,
     data: &[u8],
 ) -> Result<usize> {
-    let asked = range(deadline, offset, data.len())?;
+    let asked = range(deadline.time, offset, data.len())?;
     if asked.is_empty() {
         return Ok(0);
     }
@@ -55,12 +88,13 @@ pub fn write(
     // What else the first and the last block hold is read first, each in a third of the time.
     let edge = |part: Range<Bytes>| {
         let (now, size) = (clock::now(), (part.end - part.start).as_usize());
+        let time = now + (deadline.time - now) / 3;
         match size {
             0 => Ok(Vec::new()),
             _ => read(
                 device,
                 readable,
-                now + (deadline - now) / 3,
+                Deadline { time, ..deadline },
                 part.start,
                 size,
             ),

@@ -17,7 +17,7 @@ mod paths;
 mod scheme;
 mod streams;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use ext2::{MountOptions, Volume};
 use platform::{Errno, Namespace, process};
@@ -88,9 +88,4 @@ pub fn run(namespace: &Namespace, system: &config::System) -> Result<(), Error> 
     process::wait_for_stop();
     drop(server);
     scheme.shut_down().map_err(about_volume)
-}
-
-/// A panic ends the process, so no lock is ever found poisoned.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

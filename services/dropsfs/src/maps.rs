@@ -9,11 +9,10 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use ext2::{File, Ino};
-use platform::{Errno, Mapping, Memory, PAGE, Span, process};
+use platform::{Errno, Mapping, Memory, PAGE, Span, lock, process};
 use units::Bytes;
 
 use crate::failure::Result;
-use crate::lock;
 
 /// For all mappings together. A user whom the system does not trust gets half of each.
 const MOST_MEMORY: Bytes = Bytes::gib(1);

@@ -1,7 +1,7 @@
 //! From a path to a name in a directory, by way of symbolic links.
 
 use dropsfs_api::{SCHEME, names};
-use ext2::{Access, Cursor, Ino, Kind, Stat, User, Volume};
+use ext2::{Access, Cursor, File, Ino, Kind, Stat, User, Volume};
 use platform::{Errno, split_path};
 
 use crate::failure::Result;
@@ -12,18 +12,24 @@ const LONGEST_PATH: usize = 4096;
 const NAME_TOO_LONG: Errno = Errno(36);
 
 /// A name, whether or not anything has it.
-#[derive(Clone)]
 pub struct Place {
-    pub directory: Ino,
-    pub name: Vec<u8>,
+    /// It is held, so that no other directory gets its number.
+    directory: File,
+    name: Vec<u8>,
     /// From the root, without links, `.` or `..`.
     pub path: String,
 }
 
 impl Place {
     pub fn entry(&self) -> (Ino, &[u8]) {
-        (self.directory, &self.name)
+        (self.directory.ino(), &self.name)
     }
+}
+
+/// What has a name. Its number stays its own while this lives, even if it is removed.
+pub struct Found {
+    pub stat: Stat,
+    held: File,
 }
 
 /// What becomes of a symbolic link at the end of a path.
@@ -34,30 +40,39 @@ pub enum Last {
 }
 
 /// Where `path` leads, and what is there. Only its last name may be missing.
-pub fn walk(volume: &Volume, user: &User, path: &str, last: Last) -> Result<(Place, Option<Stat>)> {
+pub fn walk(
+    volume: &Volume,
+    user: &User,
+    path: &str,
+    last: Last,
+) -> Result<(Place, Option<Found>)> {
     let bytes = names::to_bytes(path);
     if bytes.len() > LONGEST_PATH {
         return Err(NAME_TOO_LONG.into());
     }
     let mut ahead = Vec::from_iter(components(&bytes).rev());
-    let (mut directory, mut trail, mut links) = (Ino::ROOT, Vec::new(), 0);
+    let root = volume.open(Ino::ROOT, Access::NONE, user)?;
+    let (mut directory, mut trail, mut links) = (root.clone(), Vec::new(), 0);
     loop {
         let name = ahead.pop().unwrap_or_else(|| b".".to_vec());
-        let stat = match volume.lookup(directory, &name, user) {
+        let found = volume.lookup_open(directory.ino(), &name, user);
+        let found = match found.map(|(held, stat)| Found { stat, held }) {
             Err(ext2::Error::NotFound) if ahead.is_empty() => None,
             other => Some(other?),
         };
-        if let Some(link) = stat.as_ref().filter(|stat| stat.kind == Kind::Symlink)
+        if let Some(link) = found
+            .as_ref()
+            .filter(|found| found.stat.kind == Kind::Symlink)
             && (last == Last::Follow || !ahead.is_empty())
         {
             links += 1;
             if links > MOST_LINKS {
                 return Err(Errno::LOOP.into());
             }
-            let target = names::to_text(&volume.read_link(link.ino)?);
+            let target = names::to_text(&volume.read_link(link.stat.ino)?);
             let from_root = from_root(&target)?;
             if from_root.is_some() {
-                (directory, trail) = (Ino::ROOT, Vec::new());
+                (directory, trail) = (root.clone(), Vec::new());
             }
             ahead.extend(components(&names::to_bytes(from_root.unwrap_or(&target))).rev());
             continue;
@@ -68,21 +83,19 @@ pub fn walk(volume: &Volume, user: &User, path: &str, last: Last) -> Result<(Pla
             b".." => drop(trail.pop()),
             name => trail.push(names::to_text(name)),
         }
-        match stat {
-            Some(stat) if !ahead.is_empty() => directory = stat.ino,
-            Some(stat) if path.ends_with('/') && stat.kind != Kind::Directory => {
+        match found {
+            Some(found) if !ahead.is_empty() => directory = found.held,
+            Some(found) if path.ends_with('/') && found.stat.kind != Kind::Directory => {
                 return Err(Errno::NOT_DIRECTORY.into());
             }
             _ => {
                 let path = trail.join("/");
-                return Ok((
-                    Place {
-                        directory,
-                        name,
-                        path,
-                    },
-                    stat,
-                ));
+                let place = Place {
+                    directory,
+                    name,
+                    path,
+                };
+                return Ok((place, found));
             }
         }
     }
@@ -105,8 +118,8 @@ fn from_root(target: &str) -> Result<Option<&str>> {
 
 /// The path of a directory that was opened at `path`, and may have been moved since.
 pub fn of_directory(volume: &Volume, mut ino: Ino, path: String) -> Result<String> {
-    if let Ok((place, Some(stat))) = walk(volume, &User::ROOT, &path, Last::Keep)
-        && stat.ino == ino
+    if let Ok((place, Some(found))) = walk(volume, &User::ROOT, &path, Last::Keep)
+        && found.stat.ino == ino
     {
         return Ok(place.path);
     }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use dropsfs_api::protocol::{Call, Identity};
+use dropsfs_api::relay::ByteBuf;
 use dropsfs_api::{Grant, Status};
 use ext2::{Access, Changes, User};
 use platform::process::About;
@@ -12,6 +13,7 @@ use units::{Bytes, Time};
 
 use super::{FileScheme, Open};
 use crate::deadline;
+use crate::device::Deadline;
 use crate::failure::{Result, invalid};
 use crate::streams::Stream;
 
@@ -49,19 +51,20 @@ impl FileScheme {
                 size,
                 deadline,
             } => reply(|| {
-                deadline::read(
-                    &self.device,
-                    open.file_for(readable)?,
-                    deadline,
-                    offset,
-                    size,
-                )
+                self.by(deadline, open, |deadline| {
+                    let file = open.file_for(readable)?;
+                    deadline::read(&self.device, file, deadline, offset, size).map(ByteBuf::from)
+                })
             }),
             Call::WriteBy {
                 offset,
                 data,
                 deadline,
-            } => reply(|| self.write_by(open, deadline, offset, &data)),
+            } => reply(|| {
+                self.by(deadline, open, |deadline| {
+                    self.write_by(open, deadline, offset, &data)
+                })
+            }),
             Call::Play(demand) => reply(|| {
                 let (stream, size) =
                     self.streams
@@ -109,7 +112,23 @@ impl FileScheme {
         }
     }
 
-    fn write_by(&self, open: &Open, deadline: Time, offset: Bytes, data: &[u8]) -> Result<usize> {
+    fn by<T>(
+        &self,
+        time: Time,
+        open: &Open,
+        request: impl FnOnce(Deadline) -> Result<T>,
+    ) -> Result<T> {
+        let user = open.caller.uid;
+        (self.with_deadlines).with_one_more(user, || request(Deadline { time, user }))
+    }
+
+    fn write_by(
+        &self,
+        open: &Open,
+        deadline: Deadline,
+        offset: Bytes,
+        data: &[u8],
+    ) -> Result<usize> {
         let file = open.file_for(OpenFlags::WRITE)?;
         if open.flags.contains(OpenFlags::APPEND) {
             return Err(invalid(

@@ -7,14 +7,16 @@ mod translate;
 
 use std::sync::{Arc, PoisonError, RwLock};
 
-use ext2::{Access, Changes, Cursor, File, Kind, New, Replace, Volume};
-use platform::{Caller, Entry, Errno, Mapping, OpenFlags, Scheme, Space, Stat, Timestamp, message};
+use ext2::{Changes, Cursor, File, Kind, New, Replace, Volume};
+use platform::{
+    Caller, Entry, Errno, Mapping, OpenFlags, Scheme, Space, Stat, Timestamp, lock, message,
+};
 use units::Bytes;
 
 use crate::commits::Commits;
+use crate::deadline::InProgress;
 use crate::device::Device;
 use crate::failure::Result;
-use crate::lock;
 use crate::maps::Maps;
 use crate::paths::{self, Last};
 use crate::streams::Streams;
@@ -29,6 +31,7 @@ pub struct FileScheme {
     volume: Arc<Volume>,
     commits: Arc<Commits>,
     maps: Arc<Maps>,
+    with_deadlines: InProgress,
     streams: Streams,
     relays: relay::Relays,
     /// Whether calls are still served. Each call in progress holds it.
@@ -46,6 +49,7 @@ impl FileScheme {
             volume,
             commits,
             maps: Arc::default(),
+            with_deadlines: InProgress::default(),
             relays: relay::Relays::default(),
             serving: RwLock::new(true),
         }
@@ -90,12 +94,9 @@ impl FileScheme {
     }
 
     fn make_link(&self, open: &Open, target: &[u8]) -> Result<usize> {
-        let (place, user) = (lock(&open.place), open.user());
-        let (directory, name) = place.entry();
-        let link = (self.volume).create(directory, name, New::Symlink(target), 0o777, &user)?;
-        _ = open
-            .file
-            .set(self.volume.open(link.ino, Access::NONE, &user)?);
+        let (place, new) = (lock(&open.place), New::Symlink(target));
+        let link = open::make(&self.volume, &open.user(), &place, new, 0o777)?;
+        _ = open.file.set(link);
         Ok(target.len())
     }
 }
@@ -277,7 +278,8 @@ impl Scheme for FileScheme {
     fn rename(&self, caller: Caller, open: &Open, to: &str) -> platform::Result<()> {
         self.serve(|| {
             let (user, mut place) = (user_of(caller), lock(&open.place));
-            let moved = self.volume.lookup(place.directory, &place.name, &user)?;
+            let (directory, name) = place.entry();
+            let moved = self.volume.lookup(directory, name, &user)?;
             if moved.ino != open.file()?.ino() {
                 return Err(Errno::NOT_FOUND.into());
             }
@@ -295,7 +297,8 @@ impl Scheme for FileScheme {
         self.serve(|| {
             let user = user_of(caller);
             let (to, _) = paths::walk(&self.volume, &user, to, Last::Keep)?;
-            (self.volume).link(open.file()?.ino(), to.directory, &to.name, &user)?;
+            let (directory, name) = to.entry();
+            (self.volume).link(open.file()?.ino(), directory, name, &user)?;
             Ok(())
         })
     }

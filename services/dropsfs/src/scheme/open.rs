@@ -2,13 +2,13 @@
 
 use std::sync::{Arc, Mutex, OnceLock};
 
-use ext2::{Access, File, Kind, New, Stat, User, Volume};
+use ext2::{Access, File, Kind, New, User, Volume};
 use platform::{Caller, Errno, OpenFlags};
 
 use super::relay::Relay;
 use crate::failure::{Failure, Result};
 use crate::maps::Loan;
-use crate::paths::{self, Last, Place};
+use crate::paths::{self, Found, Last, Place};
 use crate::streams::Stream;
 
 pub struct Open {
@@ -45,10 +45,7 @@ impl Open {
             let (place, found) = paths::walk(volume, &user, path, last)?;
             let file = match found {
                 Some(_) if is_new => return Err(Errno::EXISTS.into()),
-                Some(found) => match open(volume, &user, &found, flags)? {
-                    Some(file) => file.into(),
-                    None => continue,
-                },
+                Some(found) => open(volume, &user, &found, flags)?.into(),
                 None if !flags.contains(OpenFlags::CREATE) => return Err(Errno::NOT_FOUND.into()),
                 None if path.ends_with('/') && !flags.contains(OpenFlags::DIRECTORY) => {
                     return Err(Errno::IS_DIRECTORY.into());
@@ -87,8 +84,8 @@ impl Open {
     }
 }
 
-/// `None` if another file has taken the inode since it was `found`.
-fn open(volume: &Volume, user: &User, found: &Stat, flags: OpenFlags) -> Result<Option<File>> {
+fn open(volume: &Volume, user: &User, found: &Found, flags: OpenFlags) -> Result<File> {
+    let found = &found.stat;
     let mut access = Access::NONE;
     for (flag, right) in [
         (OpenFlags::READ, Access::READ),
@@ -106,14 +103,9 @@ fn open(volume: &Volume, user: &User, found: &Stat, flags: OpenFlags) -> Result<
         (Kind::Symlink, _) | (_, false) => {}
         (_, true) => return Err(Errno::INVALID.into()),
     }
-    let file = volume.open(found.ino, access, user)?;
-    if file.stat()?.generation != found.generation {
-        return Ok(None);
-    }
-    Ok(Some(file))
+    Ok(volume.open(found.ino, access, user)?)
 }
 
-/// Making a directory succeeds even if its `mode` does not let its maker read it.
 fn create(
     volume: &Volume,
     user: &User,
@@ -122,12 +114,25 @@ fn create(
     mode: u16,
 ) -> ext2::Result<File> {
     let (directory, name) = place.entry();
-    if !flags.contains(OpenFlags::DIRECTORY) {
-        return volume.create_open(directory, name, None, mode, user);
+    match flags.contains(OpenFlags::DIRECTORY) {
+        true => make(volume, user, place, New::DIRECTORY, mode),
+        false => volume.create_open(directory, name, None, mode, user),
     }
-    let made = volume.create(directory, name, New::DIRECTORY, mode, user)?;
-    let or_unreadable = |_| volume.open(made.ino, Access::NONE, user);
-    volume
-        .open(made.ino, Access::READ, user)
-        .or_else(or_unreadable)
+}
+
+/// Makes a directory or a link, and opens it. That succeeds even if its maker may not read it.
+pub fn make(
+    volume: &Volume,
+    user: &User,
+    place: &Place,
+    new: New,
+    mode: u16,
+) -> ext2::Result<File> {
+    let (directory, name) = place.entry();
+    let made = volume.create(directory, name, new, mode, user)?;
+    let (held, stat) = volume.lookup_open(directory, name, user)?;
+    if (stat.ino, stat.generation) != (made.ino, made.generation) {
+        return Err(ext2::Error::NotFound);
+    }
+    Ok(volume.open(made.ino, Access::READ, user).unwrap_or(held))
 }

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use dropsfs_api::Recorded;
 use ext2::{Claim, File, Volume};
-use platform::{Errno, clock};
+use platform::{Errno, clock, lock};
 use qasd_api::{Grant, Progress};
 use units::Bytes;
 
@@ -19,7 +19,6 @@ use super::for_qasd;
 use super::turns::Turn;
 use crate::commits::SmallCommits;
 use crate::failure::{Failure, Result};
-use crate::lock;
 
 /// How far ahead of the disk an open-ended recording claims, while space is plentiful.
 pub const CLAIM_AHEAD: Duration = Duration::from_secs(60);

@@ -9,14 +9,13 @@ use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use ext2::{Extents, Volume};
-use platform::{Caller, Errno};
+use platform::{Caller, Errno, lock};
 use qasd_api::{Account, Demand, Grant, StreamId};
 use units::{Bandwidth, Bytes, Direction};
 
 use crate::commits::Commits;
 use crate::device::Device;
 use crate::failure::{Result, invalid};
-use crate::lock;
 use keeper::Keeper;
 use turns::Turns;
 

@@ -6,10 +6,9 @@ use std::time::Duration;
 
 use dropsfs_api::Error;
 use ext2::Ino;
-use platform::Errno;
+use platform::{Errno, lock};
 
 use crate::failure::Result;
-use crate::lock;
 
 #[derive(Default)]
 pub struct Turns {

@@ -2,6 +2,7 @@
 
 mod commands;
 mod deadlines;
+mod isolation;
 mod ordinary;
 mod restarts;
 mod scenarios;

@@ -12,13 +12,12 @@ use std::time::Duration;
 use dropsfs_api::relay::{PATIENCE, Piece};
 use dropsfs_api::{Demand, Grant};
 use ext2::{Changes, Claim, Extent, Extents, File, User, Volume};
-use platform::{Errno, Memory, PAGE, Span};
+use platform::{Errno, Memory, PAGE, Span, lock};
 use qasd_api::{Completion, Disk, Queue, Request, Submitter};
 use units::{Bytes, Direction};
 
 use crate::commits::{Commits, SmallCommits};
 use crate::failure::Result;
-use crate::lock;
 use crate::maps::Maps;
 
 const DEPTH: u32 = 1024;

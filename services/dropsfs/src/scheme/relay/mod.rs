@@ -11,13 +11,12 @@ use dropsfs_api::relay::{
     Opening, Owner, Reply, Request, SetTime,
 };
 use ext2::{Access, Cursor, File, Ino, Kind, New, Replace, Stat, User};
-use platform::{Caller, Errno, Mapping, PAGE, clock, message, process};
+use platform::{Caller, Errno, Mapping, PAGE, clock, lock, message, process};
 use serde::Serialize;
 use units::{Bytes, Time};
 
 use super::{FileScheme, position, translate};
 use crate::failure::Result;
-use crate::lock;
 use crate::maps::Maps;
 use lane::Lane;
 

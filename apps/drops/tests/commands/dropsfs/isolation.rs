@@ -1,0 +1,112 @@
+//! What one client does costs the others nothing.
+
+#![cfg(target_os = "linux")]
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc;
+use std::thread;
+use std::time::Duration;
+
+use dropsfs_api::{Error, File};
+use platform::{Errno, OpenFlags, clock, process};
+use rustix::process::Uid;
+use units::{Bytes, Direction};
+
+use super::{System, TODAY, beside};
+use crate::qasd::noise;
+use crate::rig::signal;
+
+impl System {
+    /// Opens a file as another user, which only root can do.
+    fn open_as(&self, uid: u32, path: &str) -> File {
+        for folder in ["", "run"] {
+            fs::set_permissions(self.path(folder), Permissions::from_mode(0o755)).unwrap();
+        }
+        let open = || {
+            rustix::thread::set_thread_uid(Uid::from_raw(uid)).unwrap();
+            self.dropsfs.open(path).unwrap()
+        };
+        thread::scope(|scope| scope.spawn(open).join().unwrap())
+    }
+}
+
+#[test]
+fn a_file_that_is_replaced_again_and_again_can_always_be_opened() {
+    let system = System::new("16MiB", TODAY);
+    let fs = &system.dropsfs;
+    fs.create("dropsfs:/current").unwrap();
+    let replace = |number, is_over: &AtomicBool| {
+        let next = format!("dropsfs:/{number}");
+        while !is_over.load(Relaxed) {
+            fs.create(&next).unwrap();
+            fs.rename(&next, "dropsfs:/current").unwrap();
+        }
+    };
+    beside(4, replace, || {
+        (0..2000).for_each(|_| drop(fs.open("dropsfs:/current").unwrap()));
+    });
+    system.stop();
+}
+
+#[test]
+fn a_handle_does_not_reach_into_a_directory_that_came_after_its_own() {
+    let system = System::new("16MiB", TODAY);
+    system.ok("mkdir dropsfs:/mine");
+    let flags = OpenFlags::CREATE | OpenFlags::WRITE | OpenFlags::SYMLINK;
+    let link = system
+        .namespace()
+        .open("dropsfs:/mine/link", flags)
+        .unwrap();
+    system.ok("rm dropsfs:/mine");
+    system.ok("mkdir dropsfs:/theirs");
+    assert_eq!(link.write_at(0, b"target"), Err(Errno::NOT_FOUND));
+    assert_eq!(system.ok("ls dropsfs:/theirs"), "");
+    system.stop();
+}
+
+#[test]
+fn the_volume_goes_on_while_qasd_has_no_queue_to_spare() {
+    let system = System::new("32MiB", TODAY);
+    let disk = qasd_api::Disk::open(&system.namespace(), "disk:/0", Direction::Read).unwrap();
+    let _all = Vec::from_iter(std::iter::from_fn(|| disk.queue(1, Bytes::kib(4)).ok()));
+    let write = |seed: u64| {
+        let file = system.dropsfs.create(&format!("dropsfs:/{seed}")).unwrap();
+        file.write_at(Bytes::ZERO, &noise(seed, 600_000)).unwrap();
+        file.sync().unwrap();
+    };
+    thread::scope(|scope| (0..8).for_each(|seed| drop(scope.spawn(move || write(seed)))));
+    assert!((0..8).all(|seed| system.content(&seed.to_string()) == noise(seed, 600_000)));
+    system.stop();
+}
+
+#[test]
+fn a_user_with_many_deadlines_is_refused_at_once_and_leaves_room_for_others() {
+    if process::uid() != 0 {
+        return println!("SKIPPED: only root can act as another user");
+    }
+    let system = System::new("16MiB", TODAY);
+    system.put("f", 4096);
+    let greedy = Vec::from_iter((0..40).map(|_| system.open_as(1234, "dropsfs:/f")));
+    let (modest, [qasd, _]) = (system.open_as(1235, "dropsfs:/f"), system.pids());
+    let deadline = clock::now() + Duration::from_secs(60);
+    let read = |file: &File| file.read_by(deadline, Bytes::ZERO, &mut [0; 4096]);
+
+    // While qasd stands still, only what dropsfs refuses itself is answered.
+    signal("STOP", qasd);
+    let (sender, outcomes) = mpsc::channel();
+    let next = |_| outcomes.recv_timeout(Duration::from_secs(3)).ok();
+    thread::scope(|scope| {
+        for file in &greedy {
+            scope.spawn(|| sender.send(read(file)).unwrap());
+        }
+        let refused = Vec::from_iter((0..24).map_while(next));
+        let other = scope.spawn(|| read(&modest));
+        signal("CONT", qasd);
+        assert_eq!(refused, vec![Err(Error::DeadlineRefused); 24]);
+        assert_eq!(other.join().unwrap(), Ok(4096));
+    });
+    assert_eq!(Vec::from_iter(outcomes.try_iter()), vec![Ok(4096); 16]);
+    system.stop();
+}
