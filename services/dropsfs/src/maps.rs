@@ -21,19 +21,26 @@ const READ_STEP: usize = 256 * PAGE;
 
 #[derive(Default)]
 pub struct Maps {
-    regions: Mutex<Vec<Weak<Region>>>,
+    /// Every write to any file looks here, so nothing slow is done under this lock.
+    entries: Mutex<Vec<Entry>>,
     hasher: RandomState,
 }
 
-/// A part of a file in shared memory.
-struct Region {
+struct Entry {
     /// Who mapped it first.
     uid: u32,
     ino: Ino,
     range: Range<Bytes>,
-    memory: Arc<Memory>,
-    /// Whether the memory has been filled. It is held while that is done.
-    loaded: Mutex<bool>,
+    region: Weak<Region>,
+}
+
+/// A part of a file in shared memory.
+struct Region {
+    /// Also keeps its number from going to another file, whose mappings would find this one.
+    file: File,
+    range: Range<Bytes>,
+    /// It is locked while it is being filled.
+    memory: Mutex<Option<Arc<Memory>>>,
     /// Of each page, as the file last had it.
     hashes: Mutex<Vec<u64>>,
     /// The file, once somebody may change it this way.
@@ -57,24 +64,24 @@ impl Maps {
         writable: bool,
     ) -> Result<(Loan, Mapping)> {
         let end = Bytes(offset).checked_add(Bytes(size as u64));
-        let region = self.region(uid, file.ino(), Bytes(offset)..end.ok_or(Errno::INVALID)?)?;
-        self.load(&region, file)?;
+        let region = self.region(uid, file, Bytes(offset)..end.ok_or(Errno::INVALID)?)?;
+        let mapping = Mapping {
+            memory: self.load(&region)?,
+            start: (Bytes(offset) - region.range.start).as_usize(),
+        };
         if writable {
             region.writable.get_or_init(|| file.clone());
         }
-        let mapping = Mapping {
-            memory: Arc::clone(&region.memory),
-            start: (Bytes(offset) - region.range.start).as_usize(),
+        let loan = Loan {
+            asked: (offset, size),
+            region,
+            maps: Arc::clone(self),
         };
-        let (asked, maps) = ((offset, size), Arc::clone(self));
-        Ok((
-            Loan {
-                asked,
-                region,
-                maps,
-            },
-            mapping,
-        ))
+        Ok((loan, mapping))
+    }
+
+    pub fn is_mapped(&self, ino: Ino) -> bool {
+        !self.of_file(ino).is_empty()
     }
 
     /// Shows an ordinary write to the mappings.
@@ -86,81 +93,78 @@ impl Maps {
 
     pub fn resized(&self, ino: Ino, size: Bytes) {
         for region in self.of_file(ino) {
-            let _loaded = lock(&region.loaded);
-            region.tail(size).zero();
+            region.with_tail(size, |tail| tail.zero());
         }
     }
 
-    /// Writes back the changes to one file, or to all.
+    /// Writes back the changes to one file, or to all. A failure does not keep the others from it.
     pub fn save(&self, ino: Option<Ino>) -> Result {
-        let mut regions = self.all();
-        regions.retain(|region| ino.is_none_or(|ino| ino == region.ino));
-        regions
-            .iter()
-            .try_for_each(|region| self.save_region(region))
+        let regions = self.select(|entry| ino.is_none_or(|ino| ino == entry.ino));
+        let outcomes = regions.iter().map(|region| self.save_region(region));
+        Vec::from_iter(outcomes).into_iter().collect()
     }
 
-    fn all(&self) -> Vec<Arc<Region>> {
-        let regions = lock(&self.regions);
-        regions.iter().filter_map(Weak::upgrade).collect()
+    fn of_file(&self, ino: Ino) -> Vec<Arc<Region>> {
+        self.select(|entry| entry.ino == ino)
     }
 
-    fn of_file(&self, ino: Ino) -> impl Iterator<Item = Arc<Region>> {
-        self.all()
-            .into_iter()
-            .filter(move |region| region.ino == ino)
+    fn select(&self, is_wanted: impl Fn(&Entry) -> bool) -> Vec<Arc<Region>> {
+        let entries = lock(&self.entries);
+        let wanted = entries.iter().filter(|entry| is_wanted(entry));
+        wanted.filter_map(|entry| entry.region.upgrade()).collect()
     }
 
     /// A region that holds `range`, which may still have to be loaded.
-    fn region(&self, uid: u32, ino: Ino, range: Range<Bytes>) -> Result<Arc<Region>> {
-        let mut regions = lock(&self.regions);
-        regions.retain(|region| region.strong_count() > 0);
-        let live = Vec::from_iter(regions.iter().filter_map(Weak::upgrade));
-        if let Some(region) = live.iter().find(|region| {
-            region.ino == ino && region.range.start <= range.start && range.end <= region.range.end
-        }) {
-            return Ok(Arc::clone(region));
+    fn region(&self, uid: u32, file: &File, range: Range<Bytes>) -> Result<Arc<Region>> {
+        let (mut entries, ino) = (lock(&self.entries), file.ino());
+        entries.retain(|entry| entry.region.strong_count() > 0);
+        let mut covering = entries.iter().filter(|entry| {
+            entry.ino == ino && entry.range.start <= range.start && range.end <= entry.range.end
+        });
+        if let Some(region) = covering.find_map(|entry| entry.region.upgrade()) {
+            return Ok(region);
         }
-        let size = range.end - range.start;
         let fits = |owner: Option<u32>, parts: usize| {
-            let held = live
-                .iter()
-                .filter(|region| owner.is_none_or(|uid| uid == region.uid));
-            let used: usize = held.clone().map(|region| region.memory.size()).sum();
-            held.count() < MOST_REGIONS / parts
-                && size.as_usize() <= (MOST_MEMORY.as_usize() / parts).saturating_sub(used)
+            let held = (entries.iter()).filter(|entry| owner.is_none_or(|uid| uid == entry.uid));
+            let sizes = held.map(|entry| entry.range.end - entry.range.start);
+            let room = Bytes(MOST_MEMORY.0 / parts as u64).saturating_sub(sizes.clone().sum());
+            sizes.count() < MOST_REGIONS / parts && range.end - range.start <= room
         };
         if !fits(None, 1) || !(process::is_trusted(uid) || fits(Some(uid), 2)) {
             return Err(Errno::NO_MEMORY.into());
         }
         let region = Arc::new(Region {
-            uid,
-            ino,
-            range,
-            memory: Arc::new(Memory::new(size.as_usize())?),
-            loaded: Mutex::new(false),
+            file: file.clone(),
+            range: range.clone(),
+            memory: Mutex::default(),
             hashes: Mutex::default(),
             writable: OnceLock::new(),
         });
-        regions.push(Arc::downgrade(&region));
+        entries.push(Entry {
+            uid,
+            ino,
+            range,
+            region: Arc::downgrade(&region),
+        });
         Ok(region)
     }
 
-    fn load(&self, region: &Region, file: &File) -> Result {
-        let mut loaded = lock(&region.loaded);
-        if *loaded {
-            return Ok(());
+    fn load(&self, region: &Region) -> Result<Arc<Memory>> {
+        let mut loaded = lock(&region.memory);
+        if let Some(memory) = &*loaded {
+            return Ok(Arc::clone(memory));
         }
+        let Range { start, end } = region.range;
+        let memory = Arc::new(Memory::new((end - start).as_usize())?);
         let mut hashes = Vec::new();
-        for offset in (region.range.start.0..region.range.end.0).step_by(READ_STEP) {
-            let offset = Bytes(offset);
-            let mut data = vec![0; READ_STEP.min((region.range.end - offset).as_usize())];
-            file.read(offset, &mut data)?;
-            region.tail(offset).copy_from(&data);
+        for offset in (start.0..end.0).step_by(READ_STEP).map(Bytes) {
+            let mut data = vec![0; READ_STEP.min((end - offset).as_usize())];
+            region.file.read(offset, &mut data)?;
+            region.tail(&memory, offset).copy_from(&data);
             hashes.extend(data.chunks(PAGE).map(|page| self.hasher.hash_one(page)));
         }
-        (*lock(&region.hashes), *loaded) = (hashes, true);
-        Ok(())
+        *lock(&region.hashes) = hashes;
+        Ok(Arc::clone(loaded.insert(memory)))
     }
 
     /// What lies beyond the file's end is not written.
@@ -172,7 +176,7 @@ impl Maps {
         let mut page = [0; PAGE];
         let offsets = (region.range.start.0..size.0).step_by(PAGE).map(Bytes);
         for (offset, known) in offsets.zip(hashes.iter_mut()) {
-            region.tail(offset).copy_to(&mut page);
+            region.with_tail(offset, |tail| tail.copy_to(&mut page));
             let hash = self.hasher.hash_one(&page[..]);
             if hash == *known {
                 continue;
@@ -182,29 +186,35 @@ impl Maps {
                 return Err(Errno::NO_SPACE.into());
             }
             *known = hash;
-            let others = self
-                .of_file(region.ino)
-                .filter(|other| !std::ptr::eq(&**other, region));
-            others.for_each(|other| other.copy_in(offset, data));
+            for other in self.of_file(file.ino()) {
+                if !std::ptr::eq(&*other, region) {
+                    other.copy_in(offset, data);
+                }
+            }
         }
         Ok(())
     }
 }
 
 impl Region {
-    /// The memory that stands for the file from `offset` on.
-    fn tail(&self, offset: Bytes) -> Span<'_> {
-        let whole = self.memory.whole();
+    /// The part of its `memory` that stands for the file from `offset` on.
+    fn tail<'m>(&self, memory: &'m Memory, offset: Bytes) -> Span<'m> {
         let start = offset.saturating_sub(self.range.start).as_usize();
-        let part = whole.part(start.min(whole.size())..whole.size());
+        let part = memory.span(start.min(memory.size())..memory.size());
         part.expect("the range lies inside")
+    }
+
+    /// A region that is not loaded yet is passed over, since it will read the file as it is then.
+    fn with_tail(&self, offset: Bytes, action: impl FnOnce(Span<'_>)) {
+        if let Some(memory) = &*lock(&self.memory) {
+            action(self.tail(memory, offset));
+        }
     }
 
     fn copy_in(&self, offset: Bytes, data: &[u8]) {
         let before = self.range.start.saturating_sub(offset).as_usize();
         if let Some(data) = data.get(before..) {
-            let _loaded = lock(&self.loaded);
-            self.tail(offset).copy_from(data);
+            self.with_tail(offset, |tail| tail.copy_from(data));
         }
     }
 }
@@ -212,11 +222,8 @@ impl Region {
 impl Drop for Loan {
     fn drop(&mut self) {
         if let Err(failure) = self.maps.save_region(&self.region) {
-            log::error!(
-                "a mapping of {} was not saved: {}",
-                self.region.ino,
-                failure.0
-            );
+            let ino = self.region.file.ino();
+            log::error!("a mapping of {ino} was not saved: {}", failure.0);
         }
     }
 }

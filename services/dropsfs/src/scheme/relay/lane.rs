@@ -246,9 +246,13 @@ impl Lane {
 
     fn finish(&self, piece: &Piece, file: &File, route: Route, maps: &Maps) -> Result<usize> {
         let range = range_of(piece)?;
-        let write = |part: Range<Bytes>| -> Result {
+        let data_of = |part: &Range<Bytes>| -> Result<Vec<u8>> {
             let mut data = vec![0; (part.end - part.start).as_usize()];
             self.span(piece, part.clone())?.copy_to(&mut data);
+            Ok(data)
+        };
+        let write = |part: Range<Bytes>| -> Result {
+            let data = data_of(&part)?;
             let done = match data.len() {
                 1.. if self.grant.get().is_some() => file.patch(part.start, &data)?,
                 _ => 0,
@@ -270,6 +274,9 @@ impl Lane {
             (Route::Write(claim), _) => {
                 let blocks = whole_blocks(&range);
                 claim.attach(blocks.clone())?;
+                if maps.is_mapped(file.ino()) {
+                    maps.wrote(file.ino(), blocks.start, &data_of(&blocks)?);
+                }
                 write(range.start..blocks.start)?;
                 write(blocks.end..range.end)?;
             }
