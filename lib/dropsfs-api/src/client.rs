@@ -4,8 +4,8 @@ use qasd_api::Demand;
 use serde::{Deserialize, Serialize};
 use units::Bytes;
 
-use crate::protocol::{Call, ask};
-use crate::{Error, File, Playback, Recording, Result, SCHEME, names};
+use crate::protocol::{Call, DRAFT, ask};
+use crate::{Draft, Error, File, Playback, Recording, Result, SCHEME, names};
 
 const ROOT: &str = "dropsfs:/";
 
@@ -63,6 +63,12 @@ impl Dropsfs {
     pub fn create_new(&self, path: &str) -> Result<File> {
         let flags = OpenFlags::READ | OpenFlags::WRITE | OpenFlags::CREATE | OpenFlags::EXCLUSIVE;
         self.open_with(path, flags, 0o644)
+    }
+
+    /// Makes a file that gets its name only when it is whole. It has the permission bits `mode`, and
+    /// what else `directory` hands down.
+    pub fn draft(&self, directory: &str, mode: u16) -> Result<Draft> {
+        self.open_with(directory, DRAFT, mode).map(Draft)
     }
 
     /// `mode` holds the permission bits for what is created.

@@ -1,3 +1,4 @@
+use std::ops::Deref;
 use std::sync::{Arc, Mutex};
 
 use platform::{Errno, Handle, Namespace, OpenFlags, Stat, lock};
@@ -5,7 +6,7 @@ use qasd_api::Demand;
 use serde_bytes::ByteBuf;
 use units::{Bytes, Time};
 
-use crate::protocol::{Call, Identity, ask};
+use crate::protocol::{Call, DRAFT, Identity, ask};
 use crate::{Error, Playback, Recording, Result};
 
 /// The most that one read or write with a deadline moves.
@@ -152,8 +153,8 @@ impl File {
     /// Asks for admission of a stream that writes the file, which must be empty. The stream is still
     /// to be [started](crate::Stream::start).
     ///
-    /// The file is made durable, and the space for `limit` bytes is claimed now. Without one, the recording claims ahead as it goes,
-    /// until the volume is full. What is not used comes back.
+    /// The file is made durable, and the space for `limit` bytes is claimed now. Without one, the
+    /// recording claims ahead as it goes, until the volume is full. What is not used comes back.
     pub fn record(self, demand: &Demand, limit: Option<Bytes>) -> Result<Recording> {
         Recording::admit(self, demand, limit)
     }
@@ -162,7 +163,7 @@ impl File {
     fn run<T>(&self, mut action: impl FnMut(&mut State) -> Result<T>) -> Result<T> {
         let mut state = lock(&self.state);
         let attempt = |is_repeat| {
-            if is_repeat && state.unsynced {
+            if is_repeat && (state.unsynced || self.origin.flags == DRAFT) {
                 return Err(Error::ChangesLost);
             } else if is_repeat {
                 state.handle = Arc::new(self.origin.reopen()?);
@@ -185,6 +186,26 @@ impl File {
                 !(is_repeatable && matches!(outcome, Err(Error::System(Errno::STALE))));
             outcome
         })
+    }
+}
+
+/// A new file that has no name yet. Unless it is [published](Self::publish), nothing is left of it,
+/// however its writer or the system ends.
+pub struct Draft(pub(crate) File);
+
+impl Draft {
+    /// Gives it a name, in place of any file that has this one, and returns once all is durable.
+    pub fn publish(self, path: &str) -> Result<()> {
+        self.with_handle(|handle| Ok(handle.rename(path)?))?;
+        self.sync()
+    }
+}
+
+impl Deref for Draft {
+    type Target = File;
+
+    fn deref(&self) -> &File {
+        &self.0
     }
 }
 

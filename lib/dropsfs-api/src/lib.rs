@@ -48,7 +48,7 @@ mod stream;
 
 pub use client::{Dropsfs, Status, about};
 pub use error::{Error, Result};
-pub use file::{File, LONGEST_WITH_DEADLINE, block_size_for};
+pub use file::{Draft, File, LONGEST_WITH_DEADLINE, block_size_for};
 pub use playback::{Gap, Playback, Window};
 pub use qasd_api::{Account, Demand, Grant, OnMiss, Refusal};
 pub use recording::{Recorded, Recording};

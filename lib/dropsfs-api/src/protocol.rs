@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use platform::{Handle, PAGE};
+use platform::{Handle, OpenFlags, PAGE};
 use qasd_api::{Demand, StreamId};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use units::{Bandwidth, Bytes, Time};
@@ -11,6 +11,10 @@ use crate::Result;
 
 /// The periods that a client can be ahead of the disk, unless it asks for a larger buffer.
 pub const BUFFERED_PERIODS: u32 = 3;
+
+/// Opening a directory with these makes a file without a name. Renaming it gives it one.
+pub const DRAFT: OpenFlags = (OpenFlags::READ.union(OpenFlags::WRITE))
+    .union(OpenFlags::DIRECTORY.union(OpenFlags::EXCLUSIVE));
 
 /// Tells a file from every other that has had its name or its inode.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

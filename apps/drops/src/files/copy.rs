@@ -1,4 +1,4 @@
-//! `drops put` and `drops get`. Each writes under another name first, so that a copy that fails or is
+//! `drops put` and `drops get`. A copy gets its name only when it is whole, so one that fails or is
 //! interrupted leaves what was there.
 
 use std::fs::{self, Permissions};
@@ -9,7 +9,7 @@ use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use dropsfs_api::{Dropsfs, Error, File, block_size_for, names};
-use platform::{Errno, Kind, OpenFlags, process};
+use platform::{Errno, Kind, process};
 use units::Bytes;
 
 use super::input::{Input, Next};
@@ -110,19 +110,16 @@ impl Put {
             return Err(cannot("write", &path)(Error::NoSpace { needed, free }));
         }
         process::catch_stop_signals();
-        let draft = join(split(&path).0, &format!(".put-{}", std::process::id()));
         let mut most = ext2::MAX_BLOCK_SIZE;
         let attempt = |is_repeat: bool| loop {
             if is_repeat {
                 dropsfs.wait_for_restart()?;
             }
-            let outcome = dropsfs.durably(|| {
-                self.write(dropsfs, &source, &draft, most)?;
-                dropsfs.rename(&draft, &path)
-            });
-            if outcome.is_err() {
-                _ = dropsfs.remove_file(&draft);
-            }
+            let draft = dropsfs.draft(split(&path).0, source.mode)?;
+            let outcome = (self.write(&source, &draft, most))
+                // Closing it would free its space too, but only after we have gone on.
+                .inspect_err(|_| _ = draft.set_size(Bytes::ZERO))
+                .and_then(|()| draft.publish(&path));
             match (outcome, source.size) {
                 (Err(error), None) if error.errno() == Errno::STALE => {
                     let cause =
@@ -158,17 +155,8 @@ impl Put {
         }
     }
 
-    /// Copies `source` to a new file. A block size that is ours to choose is at `most` so large.
-    fn write(
-        &self,
-        dropsfs: &Dropsfs,
-        source: &Source,
-        path: &str,
-        most: Bytes,
-    ) -> Result<(), Error> {
-        _ = dropsfs.remove_file(path);
-        let flags = OpenFlags::WRITE | OpenFlags::CREATE | OpenFlags::EXCLUSIVE;
-        let file = dropsfs.open_with(path, flags, source.mode)?;
+    /// Copies `source` to an empty `file`. A block size that is ours to choose is at `most` so large.
+    fn write(&self, source: &Source, file: &File, most: Bytes) -> Result<(), Error> {
         let unreadable = |error: io::Error| Error::Volume {
             errno: Errno::IO,
             cause: format!(

@@ -278,16 +278,19 @@ impl Scheme for FileScheme {
     fn rename(&self, caller: Caller, open: &Open, to: &str) -> platform::Result<()> {
         self.serve(|| {
             let (user, mut place) = (user_of(caller), lock(&open.place));
+            let (file, is_unnamed) = (open.file()?, open.is_unnamed_draft()?);
             let (directory, name) = place.entry();
-            let moved = self.volume.lookup(directory, name, &user)?;
-            if moved.ino != open.file()?.ino() {
+            if !is_unnamed && self.volume.lookup(directory, name, &user)?.ino != file.ino() {
                 return Err(Errno::NOT_FOUND.into());
             }
-            if to.ends_with('/') && moved.kind != Kind::Directory {
+            if to.ends_with('/') && file.stat()?.kind != Kind::Directory {
                 return Err(Errno::NOT_DIRECTORY.into());
             }
             let (to, _) = paths::walk(&self.volume, &user, to, Last::Keep)?;
-            (self.volume).rename(place.entry(), to.entry(), Replace::Yes, &user)?;
+            match is_unnamed {
+                true => self.volume.give_name(file, to.entry(), &user)?,
+                false => (self.volume).rename(place.entry(), to.entry(), Replace::Yes, &user)?,
+            }
             *place = to;
             Ok(())
         })

@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, Mutex, OnceLock};
 
+use dropsfs_api::protocol::DRAFT;
 use ext2::{Access, File, Kind, New, User, Volume};
 use platform::{Caller, Errno, OpenFlags};
 
@@ -45,6 +46,9 @@ impl Open {
             let (place, found) = paths::walk(volume, &user, path, last)?;
             let file = match found {
                 Some(_) if is_new => return Err(Errno::EXISTS.into()),
+                Some(found) if flags == DRAFT => {
+                    volume.create_unnamed(found.stat.ino, mode, &user)?.into()
+                }
                 Some(found) => open(volume, &user, &found, flags)?.into(),
                 None if !flags.contains(OpenFlags::CREATE) => return Err(Errno::NOT_FOUND.into()),
                 None if path.ends_with('/') && !flags.contains(OpenFlags::DIRECTORY) => {
@@ -67,6 +71,10 @@ impl Open {
                 file,
             });
         }
+    }
+
+    pub fn is_unnamed_draft(&self) -> Result<bool> {
+        Ok(self.flags == DRAFT && self.file()?.stat()?.links == 0)
     }
 
     pub fn user(&self) -> User {

@@ -82,6 +82,7 @@ fn files_go_in_and_out_and_a_failed_copy_replaces_nothing() {
     let system = System::new("32MiB", TODAY);
     let (free, first) = (system.free(), system.put("a", 300_000));
     system.ok("mkdir -p dropsfs:/x/y --block-size 1MiB");
+    system.ok("mkdir -p dropsfs:/x/z/. dropsfs:/x/w/../y");
     system.ok("put a dropsfs:/x/y");
     system.ok("put a /scheme/dropsfs/x/b --block-size 16KiB");
     judge(
@@ -148,6 +149,23 @@ fn files_go_in_and_out_and_a_failed_copy_replaces_nothing() {
     // It does not fit in the blocks that suit its size.
     let nearly_all = system.put("all", free.as_usize() - (1 << 20));
     assert!(debugfs_reads(&system.stop(), "all") == nearly_all);
+}
+
+#[test]
+fn a_put_that_is_killed_leaves_nothing() {
+    let system = System::new("32MiB", TODAY);
+    let (old, free) = (system.put("a", 100), system.free());
+    let mut command = system.drops("put - dropsfs:/a");
+    let mut put = command.stdin(Stdio::piped()).spawn().unwrap();
+    let input = put.stdin.as_mut().unwrap();
+    input.write_all(&vec![1; 13 << 20]).unwrap();
+    until(|| (system.free() < free).then_some(()));
+    put.kill().unwrap();
+    put.wait().unwrap();
+    until(|| (system.free() == free).then_some(()));
+    assert_eq!(system.ok("ls"), "a\nlost+found\n");
+    assert!(system.content("a") == old);
+    system.stop();
 }
 
 #[test]
