@@ -151,13 +151,15 @@ impl Mkdir {
                 .stat(path)
                 .is_ok_and(|stat| stat.kind == Kind::Directory)
         };
-        match dropsfs.create_directory(path) {
+        let create = || match dropsfs.create_directory(path) {
             Err(Error::System(Errno::EXISTS)) if self.parents && is_directory() => Ok(()),
-            Err(Error::System(Errno::NOT_FOUND)) if self.parents && !split(path).1.is_empty() => {
-                self.make(dropsfs, split(path).0)?;
-                dropsfs.create_directory(path).map(drop)
-            }
             other => other.map(drop),
+        };
+        match create() {
+            Err(Error::System(Errno::NOT_FOUND)) if self.parents && !split(path).1.is_empty() => {
+                self.make(dropsfs, split(path).0).and_then(|()| create())
+            }
+            other => other,
         }
     }
 }
