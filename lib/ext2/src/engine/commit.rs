@@ -94,7 +94,7 @@ impl Engine {
                 state.fail(error, unwritten.collect());
             }
         }
-        self.progress.notify_all();
+        self.note_progress(&state);
         self.work.notify_one();
         Ok(written?)
     }

@@ -125,7 +125,7 @@ impl Engine {
         if let Err(error) = &written {
             state.fail(error, batch.blocks);
         }
-        self.progress.notify_all();
+        self.note_progress(&state);
         self.schedule(&mut state);
         written
     }

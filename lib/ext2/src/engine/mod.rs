@@ -90,6 +90,8 @@ pub struct State {
     pub read_only: Option<String>,
     chores: Chores,
     commits: Commits,
+    /// The threads that wait for progress.
+    waiting: usize,
 }
 
 #[derive(Default)]
@@ -112,8 +114,18 @@ impl Engine {
         lock(&self.state)
     }
 
-    fn wait<'a>(&self, state: Guard<'a>) -> Guard<'a> {
-        (self.progress.wait(state)).unwrap_or_else(PoisonError::into_inner)
+    fn wait<'a>(&self, mut state: Guard<'a>) -> Guard<'a> {
+        state.waiting += 1;
+        state = (self.progress.wait(state)).unwrap_or_else(PoisonError::into_inner);
+        state.waiting -= 1;
+        state
+    }
+
+    /// Mostly nobody waits, and then this makes no system call.
+    fn note_progress(&self, state: &State) {
+        if state.waiting > 0 {
+            self.progress.notify_all();
+        }
     }
 
     /// Runs an operation that changes nothing on the disk.
@@ -205,7 +217,7 @@ impl Engine {
             state.cache.deliver(ticket, *block, buf.clone(), content);
         }
         state.cache.abandon(ticket, blocks);
-        self.progress.notify_all();
+        self.note_progress(&state);
         read?;
         fetched.extend(absent);
         Ok(state)
@@ -223,7 +235,7 @@ impl Engine {
         if outcome.is_err() {
             state.trimming.insert(ino, Trimming::Failed);
         }
-        self.progress.notify_all();
+        self.note_progress(&state);
         outcome
     }
 }

@@ -74,6 +74,7 @@ impl Engine {
                 cache: Cache::new(cache, geometry.block_size),
                 space: Space::new(&geometry, superblock, descriptors),
                 read_only: None,
+                waiting: 0,
                 dirty: Default::default(),
                 open: Default::default(),
                 trimming: Default::default(),
