@@ -56,10 +56,8 @@ pub fn play(
             let mut report = lock(report);
             report.checked += Bytes(size as u64);
             report.wrong += wrong;
-        } else {
-            let account = playback.account()?;
-            lock(report).account = account;
         }
+        lock(report).account = playback.last_account();
     }
     let account = playback.close()?;
     lock(report).account = account;
@@ -80,13 +78,11 @@ pub fn record(
             Pattern::of(path).fill(offset, recording.window(room)?);
             recording.advance(room)?;
         }
-        let account = recording.account()?;
-        lock(report).account = account;
+        lock(report).account = recording.last_account();
     }
     loop {
         let recorded = recording.finish_within(GLANCE)?;
-        let account = recorded.map_or_else(|| recording.account(), |all| Ok(all.account))?;
-        lock(report).account = account;
+        lock(report).account = recorded.map_or(recording.last_account(), |all| all.account);
         if recorded.is_some() || !goes_on() {
             return Ok(());
         }

@@ -9,11 +9,8 @@ use serde::de::DeserializeOwned;
 use units::Time;
 
 use crate::file::Origin;
-use crate::protocol::{Call, ask};
+use crate::protocol::{Call, ask, asking_interval};
 use crate::{Error, Result};
-
-/// How often a stream that is in use asks whether the services are still there.
-const PATIENCE: Duration = Duration::from_millis(100);
 
 pub struct Link {
     pub(crate) origin: Origin,
@@ -62,8 +59,8 @@ pub fn wait<S: Linked>(
     let end = clock::now() + limit;
     loop {
         let is_over = persist(stream, |stream| {
-            stream.link_mut().listen()?;
-            sleep(stream, PATIENCE.min(end - clock::now()))
+            let next = stream.link_mut().listen()?;
+            sleep(stream, next.min(end) - clock::now())
         })?;
         let (now, link) = (clock::now(), stream.link());
         if is_over || now >= end {
@@ -102,11 +99,13 @@ impl Link {
         self.with_earlier(self.heard.1)
     }
 
-    fn listen(&mut self) -> Result<()> {
-        match clock::now() - self.heard.0 >= PATIENCE {
-            true => self.account().map(drop),
-            false => Ok(()),
+    /// Asks whether the services are still there, if that is due, and says when it is due next.
+    fn listen(&mut self) -> Result<Time> {
+        let interval = asking_interval(&self.grant);
+        if clock::now() >= self.heard.0 + interval {
+            self.account()?;
         }
+        Ok(self.heard.0 + interval)
     }
 
     pub(crate) fn with_earlier(&self, account: Account) -> Account {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use platform::{Handle, OpenFlags, PAGE};
-use qasd_api::{Demand, StreamId};
+use qasd_api::{Demand, Grant, StreamId};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use units::{Bandwidth, Bytes, Time};
 
@@ -11,6 +11,12 @@ use crate::Result;
 
 /// The periods that a client can be ahead of the disk, unless it asks for a larger buffer.
 pub const BUFFERED_PERIODS: u32 = 3;
+
+/// How often a stream's client asks dropsfs how it goes, and dropsfs asks qasd. Each question wakes two
+/// threads, but a restart has to be noticed long before the buffer runs out.
+pub fn asking_interval(grant: &Grant) -> Duration {
+    (grant.period / 4).clamp(Duration::from_millis(100), Duration::from_millis(250))
+}
 
 /// Opening a directory with these makes a file without a name. Renaming it gives it one.
 pub const DRAFT: OpenFlags = (OpenFlags::READ.union(OpenFlags::WRITE))

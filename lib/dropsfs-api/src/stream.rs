@@ -52,6 +52,12 @@ pub trait Stream: Linked {
     fn account(&mut self) -> Result<Account> {
         persist(self, |this| this.link_mut().account())
     }
+
+    /// As [`account`](Self::account), but as it was last heard, without asking. Waiting and taking
+    /// windows renew it several times a second.
+    fn last_account(&self) -> Account {
+        self.link().last_account()
+    }
 }
 
 /// Starts streams so that their first periods begin together, whatever their qualities (Reuther 2006,

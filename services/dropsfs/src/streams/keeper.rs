@@ -2,7 +2,7 @@
 //!
 //! One thread follows qasd and keeps space claimed ahead of it. Another attaches and commits, which
 //! is best effort and may be slow. So no commit can hold up the stream, and no client's question
-//! waits for either.
+//! waits for either. qasd tells nobody but the client of its progress, so the first has to ask.
 
 use std::ops::Range;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
@@ -10,10 +10,11 @@ use std::thread;
 use std::time::Duration;
 
 use dropsfs_api::Recorded;
+use dropsfs_api::protocol::asking_interval;
 use ext2::{Claim, File, Volume};
 use platform::{Errno, clock, lock};
 use qasd_api::{Grant, Progress};
-use units::Bytes;
+use units::{Bytes, Time};
 
 use super::for_qasd;
 use super::turns::Turn;
@@ -22,7 +23,6 @@ use crate::failure::{Failure, Result};
 
 /// How far ahead of the disk an open-ended recording claims, while space is plentiful.
 pub const CLAIM_AHEAD: Duration = Duration::from_secs(60);
-const FOLLOW_INTERVAL: Duration = Duration::from_millis(100);
 /// All recordings save on the same ticks of the clock, and so share their commits.
 const SAVE_INTERVAL: Duration = Duration::from_secs(1);
 /// A client that wants to wait longer asks again, so that no call holds up a shutdown.
@@ -30,7 +30,14 @@ const LONGEST_WAIT: Duration = Duration::from_secs(1);
 
 /// What the disk may need a place for before the keeper has looked again.
 pub fn least_ahead(grant: Grant) -> Bytes {
-    grant.bandwidth().over((grant.period + FOLLOW_INTERVAL) * 2)
+    grant
+        .bandwidth()
+        .over((grant.period + asking_interval(&grant)) * 2)
+}
+
+fn next_tick(now: Time) -> Time {
+    let interval = SAVE_INTERVAL.as_nanos() as u64;
+    Time::from_nanos((now.as_nanos() + 1).next_multiple_of(interval))
 }
 
 /// What a recording is written on. It is given back when the recording has been saved.
@@ -50,13 +57,17 @@ pub struct Tape {
 
 pub struct Keeper {
     state: Mutex<State>,
+    /// Signalled when the phase changes.
     changed: Condvar,
+    /// Signalled when a save is due, or the last one.
+    save_due: Condvar,
 }
 
 struct State {
     recorded: Recorded,
     /// Written, and not yet attached.
     written: Vec<Range<Bytes>>,
+    is_save_due: bool,
     phase: Phase,
     failure: Option<Failure>,
 }
@@ -83,10 +94,12 @@ impl Keeper {
                     ..Recorded::default()
                 },
                 written: Vec::new(),
+                is_save_due: false,
                 phase: Phase::Running,
                 failure: None,
             }),
             changed: Condvar::new(),
+            save_due: Condvar::new(),
         });
         let own = Arc::clone(&keeper);
         let thread = thread::Builder::new().name("keeper".into());
@@ -127,10 +140,17 @@ impl Keeper {
     }
 
     fn follow(&self, tape: &Tape) -> Result {
+        let interval = asking_interval(&tape.stream.grant());
         loop {
-            let is_last = self.wait_for(Phase::Ending, FOLLOW_INTERVAL).phase >= Phase::Ending;
+            let now = clock::now();
+            let tick = next_tick(now);
+            let is_last =
+                self.wait_for(Phase::Ending, interval.min(tick - now)).phase >= Phase::Ending;
             let progress = tape.stream.progress()?;
             let settled = lock(&self.state).take_in(&progress, tape.from);
+            if clock::now() >= tick {
+                self.ask_to_save();
+            }
             if is_last || progress.ended {
                 return Ok(());
             }
@@ -147,13 +167,21 @@ impl Keeper {
         }
     }
 
+    fn ask_to_save(&self) {
+        let mut state = lock(&self.state);
+        if state.recorded.size > state.recorded.durable {
+            state.is_save_due = true;
+            drop(state);
+            self.save_due.notify_one();
+        }
+    }
+
     fn save(&self, tape: &Tape) -> Result {
         loop {
-            let since_tick = clock::now().as_nanos() % SAVE_INTERVAL.as_nanos() as u64;
-            let mut state = self.wait_for(
-                Phase::Left,
-                SAVE_INTERVAL - Duration::from_nanos(since_tick),
-            );
+            let is_idle = |state: &mut State| !state.is_save_due && state.phase < Phase::Left;
+            let waited = self.save_due.wait_while(lock(&self.state), is_idle);
+            let mut state = waited.unwrap_or_else(PoisonError::into_inner);
+            state.is_save_due = false;
             let (written, phase) = (std::mem::take(&mut state.written), state.phase);
             let Recorded { size, durable, .. } = state.recorded;
             drop(state);
@@ -187,6 +215,7 @@ impl Keeper {
         let mut state = lock(&self.state);
         state.phase = state.phase.max(phase);
         self.changed.notify_all();
+        self.save_due.notify_one();
     }
 
     fn wait_for(&self, phase: Phase, limit: Duration) -> MutexGuard<'_, State> {
