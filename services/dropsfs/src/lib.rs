@@ -18,12 +18,16 @@ mod scheme;
 mod streams;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use ext2::{MountOptions, Volume};
-use platform::{Errno, Namespace, process};
+use platform::{Errno, Namespace, clock, process};
 
 pub use device::Device;
 use scheme::FileScheme;
+
+/// The time that qasd may need to finish the requests of a dropsfs that has died.
+const HANDOVER: Duration = Duration::from_secs(2);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -57,7 +61,7 @@ pub fn run(namespace: &Namespace, system: &config::System) -> Result<(), Error> 
         (device, cause) => Error::Volume { device, cause },
     };
 
-    let device = Arc::new(Device::open(namespace, name).map_err(about_disk)?);
+    let device = Arc::new(open_disk(namespace, name).map_err(about_disk)?);
     if process::is_restart() {
         device.disk().expect_returners().map_err(about_disk)?;
     }
@@ -88,4 +92,21 @@ pub fn run(namespace: &Namespace, system: &config::System) -> Result<(), Error> 
     process::wait_for_stop();
     drop(server);
     scheme.shut_down().map_err(about_volume)
+}
+
+/// Until the requests of the last generation are done, the disk has another writer.
+fn open_disk(namespace: &Namespace, name: &str) -> qasd_api::Result<Device> {
+    let limit = clock::now() + HANDOVER;
+    loop {
+        match Device::open(namespace, name) {
+            Err(error)
+                if error.errno() == Errno::BUSY
+                    && process::is_restart()
+                    && clock::now() < limit =>
+            {
+                std::thread::sleep(Duration::from_millis(2));
+            }
+            outcome => return outcome,
+        }
+    }
 }
