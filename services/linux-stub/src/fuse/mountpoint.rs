@@ -1,6 +1,6 @@
 //! Mounting and unmounting: as root by system calls, and otherwise by way of `fusermount3`.
 
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{fs, io, thread};
@@ -8,22 +8,24 @@ use std::{fs, io, thread};
 use fuser::{Config, MountOption, Session, SessionACL};
 use platform::process;
 use rustix::io::Errno;
-use rustix::mount::{UnmountFlags, unmount};
+use rustix::mount::{
+    self, FsMountFlags, FsOpenFlags, MountAttrFlags, MoveMountFlags, UnmountFlags,
+};
 
 use super::requests::Requests;
 use super::turns::READERS;
 
 const SOURCE: &str = "dropsfs";
 
-/// Makes the folder, or clears it of a mount whose server has died, and gives its whole path.
+/// Makes the folder, unless it has a mount of ours whose server has died, and gives its whole path.
 pub fn prepare(path: &Path, system: &config::System) -> Result<PathBuf, String> {
     let path = resolve(path).map_err(|error| error.to_string())?;
-    if our_device(&path).is_some() {
+    if !our_devices(&path).is_empty() {
         // The kernel may answer a stat from its cache, but never this.
-        match rustix::fs::statfs(&path) {
-            Err(Errno::NOTCONN | Errno::CONNABORTED) => detach(&path)?,
-            _ => return Err("another system has its volume there; choose another folder".into()),
-        }
+        return match rustix::fs::statfs(&path) {
+            Err(Errno::NOTCONN | Errno::CONNABORTED) => Ok(path),
+            _ => Err("another system has its volume there; choose another folder".into()),
+        };
     }
     fs::create_dir_all(&path).map_err(|error| match error.kind() {
         io::ErrorKind::AlreadyExists => "it is not a folder".into(),
@@ -34,9 +36,6 @@ pub fn prepare(path: &Path, system: &config::System) -> Result<PathBuf, String> 
         return Err(format!(
             "that would hide the disk {disk:?}; choose an empty folder"
         ));
-    }
-    if fs::read_dir(&path).is_ok_and(|mut entries| entries.next().is_some()) {
-        log::warn!("{path:?} is not empty, and the mount hides what is in it");
     }
     Ok(path)
 }
@@ -58,8 +57,8 @@ fn resolve(path: &Path) -> io::Result<PathBuf> {
     path.canonicalize()
 }
 
-/// The device number of the topmost mount at `path`, if that is a volume of ours.
-fn our_device(path: &Path) -> Option<String> {
+/// The device numbers of the volumes of ours that are mounted at `path`.
+fn our_devices(path: &Path) -> Vec<String> {
     let escape = |letter| match letter {
         ' ' | '\t' | '\n' | '\\' => format!("\\{:03o}", letter as u32),
         _ => letter.to_string(),
@@ -67,14 +66,13 @@ fn our_device(path: &Path) -> Option<String> {
     let wanted = String::from_iter(path.to_string_lossy().chars().map(escape));
     let table = fs::read("/proc/self/mountinfo").unwrap_or_default();
     let table = String::from_utf8_lossy(&table);
-    let topmost = (table.lines()).rfind(|line| line.split(' ').nth(4) == Some(&wanted))?;
-    let device = topmost.split(' ').nth(2)?;
-    topmost
-        .contains(&format!(" - fuse {SOURCE} "))
-        .then(|| device.to_owned())
+    let kind = format!(" - fuse {SOURCE} ");
+    let is_ours = |line: &&str| line.split(' ').nth(4) == Some(&wanted) && line.contains(&kind);
+    let device = |line: &str| line.split(' ').nth(2).map(str::to_owned);
+    table.lines().filter(is_ours).filter_map(device).collect()
 }
 
-/// Serves `requests` at `path` from now on.
+/// Serves `requests` at `path` from now on, in the place of a dead mount if there is one.
 pub fn attach(requests: Requests, path: &Path, allow_other: Option<bool>) -> Result<(), String> {
     let mut config = Config::default();
     config.n_threads = Some(READERS);
@@ -87,13 +85,28 @@ pub fn attach(requests: Requests, path: &Path, allow_other: Option<bool>) -> Res
         config.acl = SessionACL::All;
     }
     let turns = requests.turns();
-    let session = Session::new(requests, path, &config).map_err(|error| {
+    // A server that died in the middle of this has left two.
+    for _ in 1..our_devices(path).len() {
+        detach(path)?;
+    }
+    let is_dead = !our_devices(path).is_empty();
+    let beneath = is_dead.then(|| mount_beneath(path, config.acl));
+    detach(path)?;
+    let session = if let Some(Ok(device)) = beneath {
+        Session::from_fd(requests, device, config.acl, config)
+    } else {
+        if fs::read_dir(path).is_ok_and(|mut entries| entries.next().is_some()) {
+            log::warn!("{path:?} is not empty, and the mount hides what is in it");
+        }
+        Session::new(requests, path, &config)
+    };
+    let session = session.map_err(|error| {
         let cause = error.to_string();
         let needs = "it takes access to /dev/fuse, and either root or the package fuse3";
         format!("{}; {needs}", cause.trim())
     })?;
     _ = (session.as_fd().try_clone_to_owned()).map(|device| turns.device.set(device));
-    if let Some(device) = our_device(path) {
+    for device in our_devices(path) {
         // Only root may. The usual 128 KiB leave a reader waiting for each request's round trip.
         _ = fs::write(format!("/sys/class/bdi/{device}/read_ahead_kb"), "1024");
     }
@@ -108,12 +121,45 @@ pub fn attach(requests: Requests, path: &Path, allow_other: Option<bool>) -> Res
     Ok(())
 }
 
+/// Mounts under the mount that is at `path`, and gives the device from which the requests come.
+///
+/// Taking that one away then never bares the folder, in which a program would miss its files and make
+/// new ones on the wrong disk. It takes root, and Linux 6.5.
+fn mount_beneath(path: &Path, acl: SessionACL) -> io::Result<OwnedFd> {
+    let device = fs::File::options()
+        .read(true)
+        .write(true)
+        .open("/dev/fuse")?;
+    let context = mount::fsopen("fuse", FsOpenFlags::FSOPEN_CLOEXEC)?;
+    for (key, value) in [
+        ("source", SOURCE.to_owned()),
+        ("fd", device.as_raw_fd().to_string()),
+        ("rootmode", format!("{:o}", libc::S_IFDIR)),
+        ("user_id", process::uid().to_string()),
+        ("group_id", rustix::process::getgid().as_raw().to_string()),
+    ] {
+        mount::fsconfig_set_string(&context, key, value)?;
+    }
+    mount::fsconfig_set_flag(&context, "default_permissions")?;
+    if acl == SessionACL::All {
+        mount::fsconfig_set_flag(&context, "allow_other")?;
+    }
+    mount::fsconfig_create(&context)?;
+    let attributes = MountAttrFlags::MOUNT_ATTR_NOSUID
+        | MountAttrFlags::MOUNT_ATTR_NODEV
+        | MountAttrFlags::MOUNT_ATTR_NOATIME;
+    let new = mount::fsmount(&context, FsMountFlags::FSMOUNT_CLOEXEC, attributes)?;
+    let how = MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH | MoveMountFlags::MOVE_MOUNT_BENEATH;
+    mount::move_mount(&new, "", rustix::fs::CWD, path, how)?;
+    Ok(device.into())
+}
+
 /// Programs that still have files open there keep them for as long as this process lives.
 pub fn detach(path: &Path) -> Result<(), String> {
-    if our_device(path).is_none() {
+    if our_devices(path).is_empty() {
         return Ok(());
     }
-    match unmount(path, UnmountFlags::DETACH) {
+    match mount::unmount(path, UnmountFlags::DETACH) {
         Err(Errno::PERM) => {}
         outcome => return outcome.map_err(|errno| errno.to_string()),
     }

@@ -1,5 +1,6 @@
 //! The mount, as unmodified programs meet it.
 
+mod kills;
 mod programs;
 mod restarts;
 mod streams;
@@ -32,7 +33,8 @@ impl Mounted {
             "[[disk]]\npath = 'disk.img'\nmodel = 'hdd-7200'\n[dropsfs]\ndevice = 'disk:/0'\n\
              [fuse]\nmountpoint = 'mnt'\n{rules}"
         ));
-        fs::create_dir(rig.path("mnt/cameras")).unwrap();
+        // Of a folder that it has just made itself, the mount would believe for a moment that it is empty.
+        rig.ok("mkdir dropsfs:/cameras");
         File::open(rig.path("mnt")).unwrap().sync_all().unwrap();
         Some(Self { up, rig })
     }
