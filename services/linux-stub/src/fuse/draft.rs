@@ -7,11 +7,11 @@ use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
 
 use dropsfs_api::relay::{Attributes, Call, Changes, SetTime};
-use platform::clock;
+use platform::{clock, lock};
 use units::{Bytes, Time};
 
 use super::file::Opened;
-use super::{lock, translate};
+use super::translate;
 
 const LARGEST: usize = 256 << 10;
 /// Writes and changes of owner clear these, which is left to the volume.

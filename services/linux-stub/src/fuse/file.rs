@@ -1,17 +1,15 @@
 //! An open file or directory, and the way that its data takes.
 
 use std::ops::Range;
-
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use dropsfs_api::relay::{Attributes, ByteBuf, Call, Identity, LONGEST_TRANSFER, Opening};
-use platform::{Errno, Result, clock};
+use platform::{Errno, Result, clock, lock};
 use units::{Bytes, Direction, Time};
 
 use super::lane::Lane;
 use super::lanes::Lanes;
-use super::lock;
 use super::nodes::Node;
 use super::policy::{Applicant, Run};
 use super::volume::Volume;
@@ -54,6 +52,8 @@ pub struct File {
     writing: Mutex<Way>,
     /// The last loss that `fsync` has told of.
     known_loss: Mutex<u64>,
+    /// The last loss, of any file, before it was opened.
+    earlier_loss: u64,
 }
 
 #[derive(Default)]
@@ -76,12 +76,14 @@ impl File {
                 sized: clock::now(),
             })
         });
+        let earlier_loss = opened.volume.losses().count();
         let known_loss = Mutex::new(opened.volume.losses().known(opened.identity()));
         Self {
             opened: Arc::new(opened),
             reading,
             writing,
             known_loss,
+            earlier_loss,
         }
     }
 
@@ -241,8 +243,8 @@ impl File {
         Ok(done)
     }
 
-    /// For each `close`. A loss that it tells of is told again by `fsync`, since this may be a copy of
-    /// the descriptor whose closing nobody checks.
+    /// For each `close`. It tells of a loss since the opening, and leaves it for `fsync` to tell again,
+    /// since few programs check.
     pub fn flush(&self, lanes: &Lanes) -> Result<()> {
         let opened = &self.opened;
         lanes.closing(opened.opening.number);
@@ -252,8 +254,8 @@ impl File {
             lane.drain(opened.identity(), patience);
         }
         opened.volume.keep_in_touch()?;
-        let mut known = *lock(&self.known_loss);
-        opened.volume.losses().check(opened.identity(), &mut known)
+        let known = self.earlier_loss.max(*lock(&self.known_loss));
+        opened.volume.losses().peek(opened.identity(), known)
     }
 
     pub fn sync(&self) -> Result<()> {

@@ -7,11 +7,10 @@ use std::time::Duration;
 use config::mount::{OnRefusal, Rule};
 use dropsfs_api::relay::Call;
 use dropsfs_api::{Demand, Error, OnMiss};
-use platform::{Errno, Result, clock};
+use platform::{Errno, Result, clock, lock};
 use units::{Bytes, Direction};
 
 use super::lane::Lane;
-use super::lock;
 use super::policy::{Applicant, Hold, Policy, Verdict};
 use super::status::{ReservedFile, Standing};
 use super::volume::Volume;
@@ -242,13 +241,7 @@ impl Lanes {
 /// What to ask of admission, and the memory for it: three of the longest periods that it may choose.
 fn terms(rule: &Rule, applicant: &Applicant) -> (Demand, Bytes) {
     const MOST_MEMORY: Bytes = Bytes::mib(64);
-    let name = fs::read_to_string(format!("/proc/{}/comm", applicant.program));
-    let name = format!(
-        "{} {}/",
-        name.unwrap_or_default().trim(),
-        applicant.folder()
-    );
-    let mut demand = Demand::new(name.trim(), applicant.direction, rule.bandwidth);
+    let mut demand = Demand::new(stream_name(applicant), applicant.direction, rule.bandwidth);
     demand.quality = rule.quality;
     demand.period = rule.period;
     demand.on_miss = Some(OnMiss::Late);
@@ -266,6 +259,21 @@ fn terms(rule: &Rule, applicant: &Applicant) -> (Demand, Bytes) {
     let memory = wanted.clamp(Bytes::mib(2), MOST_MEMORY);
     demand.largest_request = Some(Bytes(1 << (memory.0 / 8).ilog2()).min(Bytes::mib(4)));
     (demand, memory)
+}
+
+/// The program and the folder, in as many bytes as qasd allows.
+fn stream_name(applicant: &Applicant) -> String {
+    const LONGEST: usize = 256;
+    let program = fs::read_to_string(format!("/proc/{}/comm", applicant.program));
+    let mut name = format!(
+        "{} {}/",
+        program.unwrap_or_default().trim(),
+        applicant.folder()
+    );
+    while name.len() > LONGEST {
+        name.pop();
+    }
+    name.trim().to_owned()
 }
 
 /// A program may close a file on one thread, and open the next on another.

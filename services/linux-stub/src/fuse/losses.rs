@@ -76,6 +76,12 @@ impl Losses {
         heard.map_or(0, |loss| loss.number)
     }
 
+    /// Fails if `file` has had a loss since `known`. That does not count as having heard of it.
+    pub fn peek(&self, file: Identity, known: u64) -> Result<()> {
+        let loss = self.lost.get(&file).filter(|loss| loss.number > known);
+        loss.map_or(Ok(()), |loss| Err(loss.errno))
+    }
+
     /// Fails if `file` has had a loss since `known`, which it brings up to date.
     pub fn check(&mut self, file: Identity, known: &mut u64) -> Result<()> {
         match self.lost.get_mut(&file) {

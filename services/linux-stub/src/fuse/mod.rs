@@ -10,6 +10,7 @@
 
 mod draft;
 mod file;
+mod helpers;
 mod hints;
 mod lane;
 mod lanes;
@@ -25,7 +26,7 @@ mod turns;
 mod volume;
 
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
@@ -36,8 +37,6 @@ pub use status::{MountStatus, ReservedFile, Standing};
 use tree::Tree;
 
 const TICK: Duration = Duration::from_millis(100);
-/// A little sooner than dropsfs would commit by itself. What the mount has synced, it knows to be safe.
-const SYNC_INTERVAL: Duration = Duration::from_secs(4);
 
 pub struct Mount {
     path: PathBuf,
@@ -58,7 +57,7 @@ impl Mount {
 
         repeat(&tree, TICK, |tree| tree.lanes.tick());
         repeat(&tree, TICK * 5, Tree::catch_up);
-        repeat(&tree, SYNC_INTERVAL, |tree| tree.volume.sync_changes());
+        repeat(&tree, TICK * 10, |tree| tree.volume.sync_if_due());
         Ok(Self { path, tree })
     }
 
@@ -90,9 +89,4 @@ fn repeat(tree: &Arc<Tree>, interval: Duration, chore: fn(&Tree)) {
             chore(&tree);
         }
     });
-}
-
-/// A panic ends the process, so no lock is ever found poisoned.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -6,12 +6,11 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, Weak};
 
 use dropsfs_api::relay::Identity;
-use platform::{Errno, Result};
+use platform::{Errno, Result, lock};
 use units::{Bytes, Time};
 
 use super::draft::Draft;
 use super::lane::{Lane, View};
-use super::lock;
 
 /// FUSE's number for the root. All others are the volume's, on which this one is never a file's.
 pub const ROOT: u64 = 1;

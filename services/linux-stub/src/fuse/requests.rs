@@ -16,20 +16,19 @@ use rustix::fs::FileType as Format;
 use units::Bytes;
 
 use super::file::File;
+use super::helpers::Helpers;
 use super::lanes::Caller;
-use super::translate::{self, attributes, errno, generation};
+use super::translate::{self, attributes, caching, caller, errno, generation, handle, purpose};
 use super::tree::{New, Purpose, Tree};
 use super::turns::Turns;
 
 /// How long the kernel believes what it was told, and so may overlook what dropsfs's other clients do.
 const TRUST: Duration = Duration::from_secs(1);
-const HUGE: Bytes = Bytes::mib(256);
-/// The places in a listing that `.` and `..` take.
-const DOTS: u64 = 2;
 
 pub struct Requests {
     tree: Arc<Tree>,
     turns: Arc<Turns>,
+    helpers: Arc<Helpers>,
 }
 
 /// Replies with `$success` if `$outcome` is `Ok($value)`, and otherwise with the error.
@@ -47,6 +46,7 @@ impl Requests {
         Self {
             tree: Arc::clone(tree),
             turns: Arc::default(),
+            helpers: Arc::default(),
         }
     }
 
@@ -58,7 +58,7 @@ impl Requests {
         match self.turns.take() {
             Some(turn) => {
                 job(&self.tree);
-                turn.linger();
+                turn.end();
             }
             None => self.hand_over(job),
         }
@@ -66,7 +66,7 @@ impl Requests {
 
     fn hand_over(&self, job: impl FnOnce(&Tree) + Send + 'static) {
         let tree = Arc::clone(&self.tree);
-        self.turns.hand_over(move || job(&tree));
+        self.helpers.hand_over(move || job(&tree));
     }
 
     fn entry(
@@ -104,6 +104,12 @@ impl Requests {
         });
     }
 
+    fn close(&self, file: FileHandle, reply: ReplyEmpty) {
+        self.tree.release(file.0);
+        reply.ok();
+        self.turns.pass();
+    }
+
     fn open_for(&self, caller: Caller, node: INodeNo, purpose: Purpose, reply: ReplyOpen) {
         self.serve(move |tree| {
             answer!(reply, tree.open(caller, node.0, purpose), |file| {
@@ -134,10 +140,7 @@ impl Filesystem for Requests {
     }
 
     fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.serve(move |tree| {
-            answer!(reply, tree.stat(node.0), |found| reply
-                .attr(&TRUST, &attributes(&tree.nodes, &found)))
-        });
+        self.serve(move |tree| describe(tree, tree.stat(node.0), reply));
     }
 
     fn setattr(
@@ -168,20 +171,9 @@ impl Filesystem for Requests {
             accessed: accessed.map(translate::new_time),
             modified: modified.map(translate::new_time),
         };
-        self.serve(move |tree| {
-            let drafted = tree
-                .nodes
-                .get(node.0)
-                .ok()
-                .and_then(|node| node.draft.change(changes));
-            let trust = if drafted.is_some() {
-                Duration::ZERO
-            } else {
-                TRUST
-            };
-            let outcome = drafted.map_or_else(|| tree.change(node.0, changes), Ok);
-            answer!(reply, outcome, |found| reply
-                .attr(&trust, &attributes(&tree.nodes, &found)))
+        self.serve(move |tree| match tree.change_draft(node.0, changes) {
+            Some(rough) => reply.attr(&Duration::ZERO, &attributes(&tree.nodes, &rough)),
+            None => describe(tree, tree.change(node.0, changes), reply),
         });
     }
 
@@ -340,7 +332,7 @@ impl Filesystem for Requests {
         match self.turns.take() {
             Some(turn) => {
                 job(&self.tree, data);
-                turn.linger();
+                turn.end();
             }
             None => {
                 let data = data.to_vec();
@@ -367,8 +359,7 @@ impl Filesystem for Requests {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.tree.release(file.0);
-        reply.ok();
+        self.close(file, reply);
     }
 
     fn opendir(&self, request: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -384,30 +375,8 @@ impl Filesystem for Requests {
         mut reply: ReplyDirectory,
     ) {
         self.serve(move |tree| {
-            answer!(
-                reply,
-                tree.list(directory.0, offset.saturating_sub(DOTS)),
-                |entries| {
-                    let dots = [(node.0, 1, "."), (tree.nodes.parent(node.0), DOTS, "..")];
-                    for (number, next, name) in dots.into_iter().filter(|dot| offset < dot.1) {
-                        _ = reply.add(INodeNo(number), next, FileType::Directory, name);
-                    }
-                    // Adding says whether the reply is full.
-                    entries.iter().any(|entry| {
-                        let (number, name) = (
-                            tree.nodes.number(entry.inode),
-                            OsStr::from_bytes(&entry.name),
-                        );
-                        reply.add(
-                            INodeNo(number),
-                            entry.next + DOTS,
-                            translate::kind(entry.format),
-                            name,
-                        )
-                    });
-                    reply.ok()
-                }
-            )
+            let listed = translate::list(tree, node, directory, offset, &mut reply);
+            answer!(reply, listed, |()| reply.ok())
         });
     }
 
@@ -430,8 +399,7 @@ impl Filesystem for Requests {
         _: OpenFlags,
         reply: ReplyEmpty,
     ) {
-        self.tree.release(file.0);
-        reply.ok();
+        self.close(file, reply);
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
@@ -450,37 +418,7 @@ impl Filesystem for Requests {
     }
 }
 
-/// The kernel leaves out the user only on mounts that map users, which this one does not allow.
-fn caller(request: &Request) -> Caller {
-    Caller {
-        uid: request.uid().unwrap_or(u32::MAX),
-        gid: request.gid().unwrap_or(u32::MAX),
-        thread: request.pid(),
-    }
-}
-
-fn purpose(flags: OpenFlags) -> Purpose {
-    Purpose {
-        reads: flags.acc_mode() != OpenAccMode::O_WRONLY,
-        writes: flags.acc_mode() != OpenAccMode::O_RDONLY,
-    }
-}
-
-fn handle(file: &File) -> FileHandle {
-    FileHandle(file.opened.opening.number)
-}
-
-/// A stream must not queue behind the page cache's other traffic. A file that is only written has no use
-/// for its pages, and for a huge one that is only read, filling them would take half of the time.
-fn caching(file: &File, purpose: Purpose) -> FopenFlags {
-    // The kernel drops the pages when it sees another time or size.
-    let mut flags = FopenFlags::FOPEN_KEEP_CACHE;
-    let is_only_written = purpose.writes && !purpose.reads;
-    let is_huge = purpose.reads && !purpose.writes && file.size() >= HUGE;
-    flags.set(
-        FopenFlags::FOPEN_DIRECT_IO,
-        file.has_rule() || is_only_written || is_huge,
-    );
-    flags.set(FopenFlags::FOPEN_NOFLUSH, !purpose.writes);
-    flags
+fn describe(tree: &Tree, outcome: platform::Result<Attributes>, reply: ReplyAttr) {
+    let outcome = outcome.map(|found| attributes(&tree.nodes, &found));
+    answer!(reply, outcome, |found| reply.attr(&TRUST, &found))
 }

@@ -1,22 +1,93 @@
-//! Between dropsfs's types and FUSE's.
+//! Between our types and FUSE's.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use dropsfs_api::relay::{Attributes, SetTime};
-use fuser::{FileAttr, FileType, Generation, INodeNo, TimeOrNow};
-use platform::{Errno, Timestamp};
+use fuser::{
+    FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, OpenAccMode, OpenFlags,
+    ReplyDirectory, Request, TimeOrNow,
+};
+use platform::{Errno, Result, Timestamp};
 use rustix::fs::FileType as Format;
+use units::Bytes;
 
+use super::file::File;
+use super::lanes::Caller;
 use super::nodes::Nodes;
+use super::tree::{Purpose, Tree};
 
 /// Programs size their reads and writes by this, and each of those is a trip through the kernel.
 const PREFERRED_TRANSFER: u32 = 128 << 10;
+const HUGE: Bytes = Bytes::mib(256);
+/// The places in a listing that `.` and `..` take.
+const DOTS: u64 = 2;
 
 pub fn errno(errno: Errno) -> fuser::Errno {
     fuser::Errno::from_i32(errno.0)
 }
 
-pub fn kind(format: u16) -> FileType {
+/// The kernel leaves out the user only on mounts that map users, which this one does not allow.
+pub fn caller(request: &Request) -> Caller {
+    Caller {
+        uid: request.uid().unwrap_or(u32::MAX),
+        gid: request.gid().unwrap_or(u32::MAX),
+        thread: request.pid(),
+    }
+}
+
+pub fn purpose(flags: OpenFlags) -> Purpose {
+    Purpose {
+        reads: flags.acc_mode() != OpenAccMode::O_WRONLY,
+        writes: flags.acc_mode() != OpenAccMode::O_RDONLY,
+    }
+}
+
+pub fn handle(file: &File) -> FileHandle {
+    FileHandle(file.opened.opening.number)
+}
+
+/// A stream must not queue behind the page cache's other traffic. A file that is only written has no use
+/// for its pages, and for a huge one that is only read, filling them would take half of the time.
+pub fn caching(file: &File, purpose: Purpose) -> FopenFlags {
+    // The kernel drops the pages when it sees another time or size.
+    let mut flags = FopenFlags::FOPEN_KEEP_CACHE;
+    let is_only_written = purpose.writes && !purpose.reads;
+    let is_huge = purpose.reads && !purpose.writes && file.size() >= HUGE;
+    flags.set(
+        FopenFlags::FOPEN_DIRECT_IO,
+        file.has_rule() || is_only_written || is_huge,
+    );
+    flags.set(FopenFlags::FOPEN_NOFLUSH, !purpose.writes);
+    flags
+}
+
+/// Fills `reply` with a directory's entries from `offset` on.
+pub fn list(
+    tree: &Tree,
+    node: INodeNo,
+    directory: FileHandle,
+    offset: u64,
+    reply: &mut ReplyDirectory,
+) -> Result<()> {
+    let entries = tree.list(directory.0, offset.saturating_sub(DOTS))?;
+    let dots = [(node.0, 1, "."), (tree.nodes.parent(node.0), DOTS, "..")];
+    for (number, next, name) in dots.into_iter().filter(|dot| offset < dot.1) {
+        _ = reply.add(INodeNo(number), next, FileType::Directory, name);
+    }
+    for entry in entries {
+        let number = INodeNo(tree.nodes.number(entry.inode));
+        let name = OsStr::from_bytes(&entry.name);
+        let is_full = reply.add(number, entry.next + DOTS, kind(entry.format), name);
+        if is_full {
+            break;
+        }
+    }
+    Ok(())
+}
+
+fn kind(format: u16) -> FileType {
     match Format::from_raw_mode(format.into()) {
         Format::Directory => FileType::Directory,
         Format::Symlink => FileType::Symlink,

@@ -9,7 +9,7 @@ use config::mount::Rule;
 use dropsfs_api::relay::{
     Attributes, ByteBuf, Call, Changes, Entry, Identity, Name, Opening, Owner,
 };
-use platform::{Errno, Namespace, Result, clock};
+use platform::{Errno, Namespace, Result, clock, lock};
 use rustix::fs::FileType as Format;
 use serde::de::DeserializeOwned;
 use units::{Bytes, Direction, Time};
@@ -17,7 +17,6 @@ use units::{Bytes, Direction, Time};
 use super::file::{File, Opened};
 use super::hints::Hints;
 use super::lanes::{Caller, Lanes};
-use super::lock;
 use super::nodes::{Node, Nodes};
 use super::policy::Applicant;
 use super::volume::Volume;
@@ -106,7 +105,9 @@ impl Tree {
             .iter()
             .for_each(|file| file.opened.node.draft.deliver());
         lock(&self.hints).forget_old();
-        _ = self.volume.keep_in_touch();
+        if !files.is_empty() || self.volume.has_closed_any() {
+            _ = self.volume.keep_in_touch();
+        }
     }
 
     /// The attributes of a file that the kernel is about to learn of, from those that were `asked` for.
@@ -143,6 +144,11 @@ impl Tree {
             found.stat.size = found.stat.size.max(end.0);
         }
         Ok(found)
+    }
+
+    /// If the file is a draft that takes the changes, this is roughly what it is then like.
+    pub fn change_draft(&self, number: u64, changes: Changes) -> Option<Attributes> {
+        self.nodes.get(number).ok()?.draft.change(changes)
     }
 
     pub fn change(&self, number: u64, changes: Changes) -> Result<Attributes> {

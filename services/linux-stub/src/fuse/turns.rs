@@ -1,116 +1,173 @@
-//! Threads for requests, such that one is always free to take the next from the kernel.
+//! The threads that read the kernel's requests, and what each does once it has answered.
 //!
-//! The thread that reads a request serves it, which is quickest. But the last free reader hands its
-//! request to a helper, so a flood that waits for the disk never stands between a stream and its buffer.
+//! The thread that reads a request serves it, which is quickest. But the last free reader gets no turn,
+//! and hands its request to a helper. So a flood that waits for the disk never stands between a stream
+//! and its buffer.
+//!
+//! A program such as tar holds a *dialogue*: each request comes just after the answer to the last, and
+//! takes less time than waking a thread does. One reader then stays awake for the next. The others rest,
+//! since the kernel would wake whichever was waiting for it. They are back within two naps if that
+//! reader is held up.
 
-use std::collections::VecDeque;
 use std::os::fd::OwnedFd;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, Condvar, Mutex, OnceLock, PoisonError};
-use std::thread;
+use std::sync::{Condvar, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 
-use platform::clock;
+use platform::{clock, lock};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use units::Time;
 
-use super::lock;
-
 pub const READERS: usize = 3;
-/// Each may hold one of dropsfs's handles. Further requests wait in line.
-const MOST_HELPERS: usize = 512;
-const LINGER: Duration = Duration::from_micros(60);
-const HELPER_IDLE: Duration = Duration::from_secs(5);
+/// A request that comes within this time of the last answer is prompt.
+const PROMPT: Duration = Duration::from_micros(100);
+const NAP: Duration = Duration::from_millis(4);
 
 #[derive(Default)]
 pub struct Turns {
-    serving: AtomicUsize,
-    helpers: Arc<Helpers>,
+    readers: Mutex<Readers>,
+    dialogue_ended: Condvar,
     /// Where the requests come from.
     pub device: OnceLock<OwnedFd>,
-    /// The reader that lingers holds it. It says when a request was last answered.
-    answered: Mutex<Time>,
 }
 
 #[derive(Default)]
-struct Helpers {
-    line: Mutex<Line>,
-    work: Condvar,
+struct Readers {
+    serving: usize,
+    resting: usize,
+    requests: u64,
+    answered: Time,
+    dialogue: Dialogue,
 }
 
+/// It begins after many prompt requests, and ends after a few others. So little time is spent awake in
+/// vain, and programs that ask side by side are served side by side.
 #[derive(Default)]
-struct Line {
-    jobs: VecDeque<Box<dyn FnOnce() + Send>>,
-    helpers: usize,
-    idle: usize,
+struct Dialogue {
+    credit: u32,
+    is_on: bool,
 }
 
-/// A reader's leave to block.
-pub struct Turn<'a>(&'a Turns);
+impl Dialogue {
+    const FULL: u32 = 64;
+    const PENALTY: u32 = 16;
 
-impl Turn<'_> {
-    /// Stays awake for a moment if requests are following each other closely, since waking a thread takes
-    /// longer than most of them do.
-    pub fn linger(self) {
-        let turns = self.0;
-        drop(self);
-        let (Some(device), Ok(mut answered)) = (turns.device.get(), turns.answered.try_lock())
-        else {
-            return;
+    fn note(&mut self, is_prompt: bool) {
+        self.credit = match is_prompt {
+            true => Self::FULL.min(self.credit + 1),
+            false => self.credit.saturating_sub(Self::PENALTY),
         };
-        let now = clock::now();
-        let is_busy = now - std::mem::replace(&mut *answered, now) < LINGER * 4;
-        let at_once = Some(&Timespec {
-            tv_sec: 0,
-            tv_nsec: 0,
-        });
-        while is_busy
-            && clock::now() - now < LINGER
-            && poll(&mut [PollFd::new(device, PollFlags::IN)], at_once) == Ok(0)
-        {
-            thread::yield_now();
-        }
+        self.is_on = self.credit == Self::FULL || (self.is_on && self.credit > 0);
     }
 }
 
-impl Drop for Turn<'_> {
-    fn drop(&mut self) {
-        self.0.serving.fetch_sub(1, SeqCst);
+/// A reader's leave to block.
+#[must_use]
+pub struct Turn<'a> {
+    turns: &'a Turns,
+    began: Time,
+}
+
+impl Turn<'_> {
+    /// The request has been answered. This returns when the reader is to read again.
+    pub fn end(self) {
+        let (turns, mut readers) = (self.turns, lock(&self.turns.readers));
+        readers.serving -= 1;
+        readers.answered = clock::now();
+        if !readers.dialogue.is_on {
+            return;
+        }
+        if readers.serving + readers.resting + 1 < READERS {
+            return turns.rest(readers);
+        }
+        let was_slow = readers.answered - self.began > PROMPT;
+        drop(readers);
+        match was_slow && turns.has_request() {
+            // Another reader could have served it meanwhile.
+            true => turns.note(&mut lock(&turns.readers), false),
+            false => turns.stay_awake(),
+        }
     }
 }
 
 impl Turns {
     pub fn take(&self) -> Option<Turn<'_>> {
-        let turn = Turn(self);
-        (self.serving.fetch_add(1, SeqCst) + 1 < READERS).then_some(turn)
+        let (mut readers, began) = (lock(&self.readers), clock::now());
+        let is_prompt = readers.serving == 0 && began - readers.answered < PROMPT;
+        self.note(&mut readers, is_prompt);
+        readers.requests += 1;
+        (readers.serving + 1 < READERS).then(|| {
+            readers.serving += 1;
+            Turn { turns: self, began }
+        })
     }
 
-    pub fn hand_over(&self, job: impl FnOnce() + Send + 'static) {
-        let mut line = lock(&self.helpers.line);
-        line.jobs.push_back(Box::new(job));
-        if line.jobs.len() <= line.idle {
-            drop(line);
-            self.helpers.work.notify_one();
-        } else if line.helpers < MOST_HELPERS {
-            let helpers = Arc::clone(&self.helpers);
-            let thread = thread::Builder::new().stack_size(256 << 10);
-            line.helpers += usize::from(thread.spawn(move || helpers.help()).is_ok());
+    /// For after a request that takes no turn, since it never blocks and no program waits for it.
+    pub fn pass(&self) {
+        let mut readers = lock(&self.readers);
+        readers.answered = clock::now();
+        if readers.resting + 1 == READERS {
+            drop(readers);
+            self.stay_awake();
         }
+    }
+
+    fn note(&self, readers: &mut Readers, is_prompt: bool) {
+        readers.dialogue.note(is_prompt);
+        if !readers.dialogue.is_on && readers.resting > 0 {
+            self.dialogue_ended.notify_all();
+        }
+    }
+
+    fn rest(&self, mut readers: MutexGuard<'_, Readers>) {
+        readers.resting += 1;
+        let mut seen = None;
+        while readers.dialogue.is_on && seen.replace(readers.requests) != Some(readers.requests) {
+            let waited = self.dialogue_ended.wait_timeout(readers, NAP);
+            readers = waited.unwrap_or_else(PoisonError::into_inner).0;
+        }
+        readers.resting -= 1;
+    }
+
+    fn stay_awake(&self) {
+        let start = clock::now();
+        while !self.has_request() && clock::now() - start < PROMPT {
+            std::hint::spin_loop();
+        }
+    }
+
+    fn has_request(&self) -> bool {
+        let at_once = Timespec::default();
+        (self.device.get()).is_none_or(|device| {
+            poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&at_once)) != Ok(0)
+        })
     }
 }
 
-impl Helpers {
-    fn help(&self) {
-        let mut line = lock(&self.line);
-        while let Some(job) = line.jobs.pop_front() {
-            drop(line);
-            job();
-            line = lock(&self.line);
-            line.idle += 1;
-            let waited = (self.work).wait_timeout_while(line, HELPER_IDLE, |it| it.jobs.is_empty());
-            line = waited.unwrap_or_else(PoisonError::into_inner).0;
-            line.idle -= 1;
-        }
-        line.helpers -= 1;
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// How many of a thousand requests find a dialogue on, if only every `nth` is not prompt.
+    fn in_dialogue(nth: u32) -> usize {
+        let mut dialogue = Dialogue::default();
+        let is_on = |request: &u32| {
+            dialogue.note(!request.is_multiple_of(nth));
+            dialogue.is_on
+        };
+        (1..=1000).filter(is_on).count()
+    }
+
+    #[test]
+    fn a_dialogue_survives_a_rare_pause_and_frequent_ones_never_let_it_begin() {
+        assert_eq!([100, 10, 1].map(in_dialogue), [1000 - 63, 0, 0]);
+    }
+
+    #[test]
+    fn the_last_free_reader_gets_no_turn() {
+        let turns = Turns::default();
+        let mut taken = Vec::from_iter(std::iter::from_fn(|| turns.take()));
+        assert_eq!(taken.len(), READERS - 1);
+        taken.pop().unwrap().end();
+        assert!(turns.take().is_some());
     }
 }

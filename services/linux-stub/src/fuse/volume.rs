@@ -1,24 +1,26 @@
 //! The calls to dropsfs, from any number of threads and across its restarts.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
 use dropsfs_api::relay::{Call, Connection, Identity, Reply, Request};
 use dropsfs_api::{Error, Status};
-use platform::{Errno, Namespace, Result, Space, clock, process};
+use platform::{Errno, Namespace, Result, Space, clock, lock, process};
 use serde::de::DeserializeOwned;
 use units::{Bytes, Time};
 
-use super::lock;
 use super::losses::Losses;
 
 const MOST_IDLE_CONNECTIONS: usize = 64;
 /// No restart is as quick as this.
 const JUST_NOW: Duration = Duration::from_millis(2);
+/// A little sooner than dropsfs would commit by itself. What the mount has synced, it knows to be safe.
+const SYNC_INTERVAL: Duration = Duration::from_secs(4);
 
 pub struct Volume {
     namespace: Namespace,
+    /// They are lent only for a call: dropsfs forgets all openings when the last connection ends.
     idle: Mutex<Vec<Connection>>,
     /// The openings whose end dropsfs is still to learn of.
     closed: Mutex<Vec<u64>>,
@@ -27,6 +29,10 @@ pub struct Volume {
     heard: Mutex<(Time, Bytes)>,
     /// The memory of lanes that holds data for which no space may be claimed yet.
     pub buffered: AtomicU64,
+    /// When the last sync began.
+    synced: Mutex<Time>,
+    /// Whether a reserved file has been written since then.
+    pub has_recorded: AtomicBool,
 }
 
 impl Volume {
@@ -38,6 +44,8 @@ impl Volume {
             losses: Mutex::default(),
             heard: Mutex::default(),
             buffered: AtomicU64::new(0),
+            synced: Mutex::new(clock::now()),
+            has_recorded: AtomicBool::new(false),
         }
     }
 
@@ -62,8 +70,9 @@ impl Volume {
     pub fn ask_in_epoch<T: DeserializeOwned>(&self, call: Call<'_>) -> Result<(T, Time), Error> {
         let closed = std::mem::take(&mut *lock(&self.closed));
         let request = Request { closed, call };
-        let attempt = |is_repeat| {
-            let connection = self.connection(is_repeat)?;
+        let attempt = |is_repeat: bool| {
+            let idle = (!is_repeat).then(|| self.idle_connection()).flatten();
+            let connection = idle.map_or_else(|| self.connect(), Ok)?;
             let (outcome, epoch) = (self.hear(connection.ask(&request)?), connection.epoch);
             let mut idle = lock(&self.idle);
             if idle.len() < MOST_IDLE_CONNECTIONS {
@@ -79,11 +88,13 @@ impl Volume {
         reply.outcome
     }
 
-    pub fn connection(&self, must_be_new: bool) -> Result<Connection, Error> {
+    fn idle_connection(&self) -> Option<Connection> {
         let epoch = self.losses().epoch();
-        if !must_be_new && let Some(idle) = lock(&self.idle).pop().filter(|it| it.epoch == epoch) {
-            return Ok(idle);
-        }
+        lock(&self.idle).pop().filter(|idle| idle.epoch == epoch)
+    }
+
+    pub fn connect(&self) -> Result<Connection, Error> {
+        let epoch = self.losses().epoch();
         let connection = Connection::open(&self.namespace)?;
         self.losses().meet(connection.epoch);
         if connection.epoch > epoch && epoch > Time::ZERO {
@@ -94,6 +105,10 @@ impl Volume {
 
     pub fn close(&self, opening: u64) {
         lock(&self.closed).push(opening);
+    }
+
+    pub fn has_closed_any(&self) -> bool {
+        !lock(&self.closed).is_empty()
     }
 
     pub fn losses(&self) -> MutexGuard<'_, Losses> {
@@ -121,9 +136,19 @@ impl Volume {
 
     pub fn sync(&self) -> Result<()> {
         let start = clock::now();
+        *lock(&self.synced) = start;
+        self.has_recorded.store(false, Relaxed);
         self.ask::<()>(Call::Sync)?;
         self.losses().synced(start);
         Ok(())
+    }
+
+    /// A recording is synced at once, since its source cannot send it again.
+    pub fn sync_if_due(&self) {
+        let is_old = clock::now() - *lock(&self.synced) >= SYNC_INTERVAL;
+        if is_old || self.has_recorded.load(Relaxed) {
+            self.sync_changes();
+        }
     }
 
     /// A failure makes the volume read-only, which every later change and sync tells.

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::Write;
 
-use super::{Mounted, RULE, stored};
+use super::{Mounted, RULE, eventually, shell, stored};
 use crate::qasd::noise;
 use crate::rig::Rig;
 
@@ -31,13 +31,17 @@ fn a_restarted_stub_replaces_its_dead_mount() {
     file.write_all(b"synced").unwrap();
     file.sync_all().unwrap();
     file.write_all(b" and buffered").unwrap();
+    let options = || shell(&mount.rig, "grep -F \" $PWD/mnt \" /proc/self/mounts");
+    let before = options();
     mount.restart("linux-stub");
     assert!(file.sync_all().is_err());
+    eventually(|| mount.path("cameras/a").exists());
     assert!(
         fs::read(mount.path("cameras/a"))
             .unwrap()
             .starts_with(b"synced")
     );
+    assert_eq!(options(), before);
     mount.stop();
 }
 
@@ -122,4 +126,20 @@ fn a_folder_that_cannot_take_the_mount_is_refused_with_the_cause() {
     }
     assert!(other.path("cameras").is_dir());
     other.stop();
+}
+
+#[test]
+fn a_close_that_nobody_checks_does_not_hide_a_loss_from_a_later_sync() {
+    let Some(mount) = Mounted::start("256MiB", "") else {
+        return;
+    };
+    let mut file = File::create(mount.path("a")).unwrap();
+    file.sync_all().unwrap();
+    file.write_all(b"cached").unwrap();
+    mount.restart("dropsfs");
+    drop(file);
+    // On a slow machine the mount's own sync may have come first.
+    let is_lost = File::open(mount.path("a")).unwrap().sync_all().is_err();
+    assert!(is_lost || fs::read(mount.path("a")).unwrap() == b"cached");
+    mount.stop();
 }

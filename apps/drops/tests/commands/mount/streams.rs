@@ -158,3 +158,35 @@ fn a_rule_can_fail_the_open_of_a_writer_or_a_reader_and_no_file_is_left() {
     eventually(|| fs::read(mount.path("cameras/a")).is_ok_and(|data| data == b"busybusy"));
     mount.stop();
 }
+
+#[test]
+fn a_refusal_is_not_taken_for_a_restart_of_dropsfs() {
+    let Some(mount) = Mounted::start("256MiB", &RULE.replace("1 MiB/s", "1 GiB/s")) else {
+        return;
+    };
+    let mut file = File::create(mount.path("unnamed")).unwrap();
+    fs::remove_file(mount.path("unnamed")).unwrap();
+    for name in 0..20 {
+        file.write_all(b"not synced").unwrap();
+        File::create(mount.path(&format!("cameras/{name}"))).unwrap();
+    }
+    file.sync_all().unwrap();
+    let status = &mount.status()["mount"];
+    assert!(
+        status["refusals"] == 20 && status["losses"] == 0,
+        "{status}"
+    );
+    mount.stop();
+}
+
+#[test]
+fn a_file_gets_its_reservation_however_long_its_path() {
+    let Some(mount) = Mounted::start("256MiB", RULE) else {
+        return;
+    };
+    let folder = format!("cameras/{0}/{0}", "é".repeat(120));
+    fs::create_dir_all(mount.path(&folder)).unwrap();
+    let _file = File::create(mount.path(&folder).join("a")).unwrap();
+    assert_eq!(mount.standings(), [format!("/{folder}/a reserved")]);
+    mount.stop();
+}

@@ -33,9 +33,8 @@ pub struct Link {
 
 impl Link {
     pub fn open(volume: &Arc<Volume>, direction: Direction, size: Bytes) -> Result<Self, Error> {
-        let attempt = |is_repeat| {
-            let submitting = volume.connection(is_repeat)?;
-            let collecting = volume.connection(is_repeat)?;
+        let attempt = |_is_repeat| {
+            let (submitting, collecting) = (volume.connect()?, volume.connect()?);
             let number = ask(volume, &submitting, Call::OpenLane(direction, size))?;
             Ok(Self {
                 volume: Arc::clone(volume),
@@ -183,6 +182,7 @@ impl Lane {
                 Ok(_) => self.volume.losses().changed(clock::now(), epoch, file),
                 Err(errno) => piece.file.lose(errno),
             }
+            (self.volume.has_recorded).fetch_or(self.is_reserved(), Relaxed);
             self.volume.buffered.fetch_sub(self.slot.0, Relaxed);
             state.free.push(piece.slot);
         }

@@ -18,11 +18,10 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use dropsfs_api::{Demand, Error};
-use platform::{Result, Span, clock};
+use platform::{Result, Span, clock, lock};
 use units::{Bytes, Direction, Time};
 
 use super::file::Opened;
-use super::lock;
 use super::volume::Volume;
 pub use ahead::View;
 use link::Link;
