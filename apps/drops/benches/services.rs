@@ -102,6 +102,7 @@ fn cpu(rig: &Rig) {
             "{state}: qasd {qasd:.2}% and dropsfs {dropsfs:.2}% of a core; \
              the disk was {busy:.0}% busy, and moved {moved} in 10 s"
         );
+        (last.requests - first.requests) as u32
     };
     measure("idle");
 
@@ -121,14 +122,27 @@ fn cpu(rig: &Rig) {
             .collect(),
         readers: 64,
         source_size: Bytes::mib(256),
-        length: Duration::from_secs(18),
+        length: Duration::from_secs(20),
     };
     let dropsfs = Dropsfs::new(&rig.namespace());
     run.prepare(&dropsfs, |_| Continue(())).unwrap();
     scope(|scope| {
         scope.spawn(|| run.perform(&dropsfs, |_| Continue(())).unwrap());
-        measure("6 streams and 64 readers");
+        let requests = measure("6 streams and 64 readers");
+        let waiting = share_of_sleeping(requests);
+        println!("the model's waiting: {waiting:.2}% for a thread that only sleeps as often");
     });
+}
+
+/// The percentage of a core that it takes to sleep so many `times` in 10 s.
+fn share_of_sleeping(times: u32) -> f64 {
+    let used = || {
+        let text = std::fs::read_to_string("/proc/thread-self/schedstat").unwrap();
+        Duration::from_nanos(text.split(' ').next().unwrap().parse().unwrap())
+    };
+    let (before, start) = (used(), Instant::now());
+    (0..times / 5).for_each(|_| sleep(Duration::from_secs(10) / times));
+    100.0 * (used() - before).div_duration_f64(start.elapsed())
 }
 
 /// Of all threads, also those that have ended, in the kernel's ticks of 10 ms.

@@ -1,6 +1,7 @@
 //! Best-effort requests that reach qasd through shared memory, without a call.
 //!
-//! The client writes them to a ring and rings the disk's bell, on which an idle dispatcher sleeps.
+//! The client writes them to a ring and rings the disk's bell, on which an idle dispatcher sleeps. A
+//! mark on the bell spares the dispatcher a look into every client's ring, each on a page of its own.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
@@ -8,6 +9,7 @@ use std::time::Duration;
 
 use dsi::ring::{self, Consumer, Producer};
 use platform::{Handle, Memory, PAGE, futex};
+use serde::{Deserialize, Serialize};
 use units::{Bytes, Direction};
 
 use crate::protocol::{Call, QUEUE_BELL, QUEUE_POSTS, ask};
@@ -15,6 +17,29 @@ use crate::{Error, Request, Result};
 
 /// Of the ring, for each request.
 const ENTRIES: u32 = 3;
+
+const MARK_WORDS: usize = 32;
+
+/// Tells which queue has posted. Several may have the same.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Mark(pub u64);
+
+impl Mark {
+    fn word_and_bit(self) -> (usize, u32) {
+        ((self.0 / 32) as usize % MARK_WORDS, 1 << (self.0 % 32))
+    }
+}
+
+pub struct Marks([u32; MARK_WORDS]);
+
+impl Marks {
+    pub const ALL: Self = Self([u32::MAX; MARK_WORDS]);
+
+    pub fn has(&self, mark: Mark) -> bool {
+        let (word, bit) = mark.word_and_bit();
+        self.0[word] & bit != 0
+    }
+}
 
 /// A page that all of a disk's posting clients share. One that misuses it can delay the others'
 /// posts, or keep the dispatcher awake, but no stream depends on it.
@@ -25,6 +50,22 @@ impl Bell {
     /// Changes with each ring.
     pub fn count(&self) -> u32 {
         self.rings().load(SeqCst)
+    }
+
+    /// The marks that were left with the rings that have been [counted](Self::count).
+    pub fn take_marks(&self) -> Marks {
+        Marks(std::array::from_fn(|word| {
+            match self.marks(word).load(SeqCst) {
+                0 => 0,
+                _ => self.marks(word).swap(0, SeqCst),
+            }
+        }))
+    }
+
+    fn ring_with(&self, mark: Mark) {
+        let (word, bit) = mark.word_and_bit();
+        self.marks(word).fetch_or(bit, SeqCst);
+        self.ring();
     }
 
     /// It costs a system call only if the dispatcher sleeps.
@@ -55,21 +96,27 @@ impl Bell {
     fn asleep(&self) -> &AtomicU32 {
         &self.0.words()[1]
     }
+
+    fn marks(&self, word: usize) -> &AtomicU32 {
+        &self.0.words()[2 + word]
+    }
 }
 
 /// The client's end.
 pub(crate) struct Outbox {
     ring: Producer,
     bell: Bell,
+    mark: Mark,
 }
 
 impl Outbox {
     pub fn open(handle: &Handle, depth: u32) -> Result<Self> {
-        ask::<()>(handle, &Call::OpenPosts)?;
+        let mark = ask(handle, &Call::OpenMarkedPosts)?;
         let ring = handle.map(QUEUE_POSTS, Inbox::size_for(depth))?;
         Ok(Self {
             ring: Producer::new(Arc::new(ring), depth * ENTRIES),
             bell: Bell(Arc::new(handle.map(QUEUE_BELL, PAGE)?)),
+            mark,
         })
     }
 
@@ -87,7 +134,7 @@ impl Outbox {
             self.ring
                 .push([(request.at.0 >> 32) as u32, request.at.0 as u32])?;
         }
-        self.bell.ring();
+        self.bell.ring_with(self.mark);
         Ok(())
     }
 }

@@ -6,7 +6,7 @@ use platform::{Errno, Handle};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use units::{Bandwidth, Bytes};
 
-pub use crate::post::{Bell, Inbox};
+pub use crate::post::{Bell, Inbox, Mark, Marks};
 use crate::{Completion, Demand, Error, Extent, Request, Result, StreamId};
 
 /// A handle becomes a queue or a stream by its first such call, and stays one.
@@ -48,6 +48,8 @@ pub enum Call {
     OpenPosts,
     /// `()`. As `Submit`, on behalf of a user.
     SubmitFor { user: u32, requests: Vec<Request> },
+    /// `Mark`. As `OpenPosts`, for a client that leaves this mark on the bell with each post.
+    OpenMarkedPosts,
 }
 
 pub const QUEUE_POSTS: u64 = 1 << 28;

@@ -7,7 +7,7 @@ use std::{io, thread};
 
 use disk_model::Drive;
 use platform::{Errno, Memory, PAGE, PriorityGuard, PriorityMutex, futex, process};
-use qasd_api::protocol::Bell;
+use qasd_api::protocol::{Bell, Marks};
 use units::{Bytes, Time};
 
 use crate::clock::Clock;
@@ -16,6 +16,8 @@ use crate::engine::{Engine, Job, Next};
 
 /// With fewer requests waiting, choosing one takes less time than waking a thread to do it early.
 const WORTH_PREPARING: usize = 512;
+/// So often every queue is looked at, in case a client has wiped another's mark off the bell.
+const SWEEP: Duration = Duration::from_secs(1);
 
 pub struct Dispatcher {
     state: PriorityMutex<State>,
@@ -89,10 +91,14 @@ impl Dispatcher {
         // A request starts at the moment at which the last one ended, so all time is charged.
         let mut now = state.clock.now();
         // A post counts as having waited since the disk last began a request, so never for too little.
-        let (mut rings, mut last_look) = (0, now);
+        let (mut rings, mut last_look, mut last_sweep) = (0, now, now);
         while !state.stopping {
             if std::mem::replace(&mut rings, self.bell.count()) != rings {
-                state.engine.take_posts(now, last_look);
+                let mut marks = self.bell.take_marks();
+                if now - last_sweep >= SWEEP {
+                    (marks, last_sweep) = (Marks::ALL, now);
+                }
+                state.engine.take_posts(now, last_look, &marks);
             }
             last_look = now;
             match state.engine.next(now) {

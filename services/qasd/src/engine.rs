@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use das::{ClientId, Outcome, Scheduler, Step};
 use platform::{Errno, Memory};
+use qasd_api::protocol::{Mark, Marks};
 use qasd_api::{Decision, Error, Request, Result, Served, StreamId};
 use units::{Bytes, Direction, Time};
 
@@ -63,7 +64,7 @@ pub struct Engine {
     by_slot: HashMap<das::StreamId, StreamId>,
     ports: HashMap<PortId, Port>,
     /// Those whose clients post requests.
-    posting: Vec<PortId>,
+    posting: Vec<(PortId, Option<Mark>)>,
     piece_size: Bytes,
 }
 
@@ -280,17 +281,19 @@ impl Engine {
         Ok(())
     }
 
-    pub fn open_posts(&mut self, id: PortId, posts: Posts) -> Result<()> {
+    pub fn open_posts(&mut self, id: PortId, posts: Posts, mark: Option<Mark>) -> Result<()> {
         self.port(id).ok_or(Errno::STALE)?.posts = Some(posts);
-        self.posting.push(id);
+        self.posting.push((id, mark));
         Ok(())
     }
 
     /// Takes the requests that clients have posted since `arrived`.
-    pub fn take_posts(&mut self, now: Time, arrived: Time) {
+    pub fn take_posts(&mut self, now: Time, arrived: Time, marks: &Marks) {
         for index in 0..self.posting.len() {
-            let id = self.posting[index];
-            if let Some(port) = self.ports.get_mut(&id) {
+            let (id, mark) = self.posting[index];
+            if mark.is_none_or(|mark| marks.has(mark))
+                && let Some(port) = self.ports.get_mut(&id)
+            {
                 port.take_posts(arrived);
                 self.feed_port(now, id);
             }
@@ -310,7 +313,7 @@ impl Engine {
     }
 
     pub fn remove_port(&mut self, id: PortId) -> Option<Port> {
-        self.posting.retain(|&other| other != id);
+        self.posting.retain(|&(other, _)| other != id);
         self.ports.remove(&id)
     }
 

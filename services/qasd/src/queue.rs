@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use platform::{Errno, Mapping, Memory};
-use qasd_api::protocol::{Inbox, QUEUE_BELL, QUEUE_DATA, QUEUE_POSTS};
+use qasd_api::protocol::{Inbox, Mark, QUEUE_BELL, QUEUE_DATA, QUEUE_POSTS};
 use qasd_api::{Error, Request, Result};
 use units::Bytes;
 
@@ -64,10 +64,12 @@ impl Queue {
             .with(|engine, now| engine.submit(now, self.id, user, requests))
     }
 
-    /// Lets the client post requests for `region` through shared memory.
-    pub fn open_posts(&mut self, region: Region, may_write: bool) -> Result<()> {
+    /// Lets the client post requests for `region` through shared memory. One that is not `marked`
+    /// leaves no mark on the bell.
+    pub fn open_posts(&mut self, region: Region, may_write: bool, marked: bool) -> Result<Mark> {
+        let mark = Mark(self.id.0);
         if self.posts.is_some() {
-            return Ok(());
+            return Ok(mark);
         }
         let memory = Arc::new(Memory::new(Inbox::size_for(self.shared.depth))?);
         let inbox = Inbox::new(Arc::clone(self.posts.insert(memory)), self.shared.depth);
@@ -77,7 +79,8 @@ impl Queue {
             may_write,
         };
         self.dispatcher
-            .with(|engine, _| engine.open_posts(self.id, posts))
+            .with(|engine, _| engine.open_posts(self.id, posts, marked.then_some(mark)))?;
+        Ok(mark)
     }
 
     pub fn lend(&self, offset: u64) -> platform::Result<Mapping> {

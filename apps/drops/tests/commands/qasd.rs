@@ -1,8 +1,11 @@
 //! qasd as a process, through its client and its scheme.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use dsi::ring::{Consumer, Producer};
 use platform::{Errno, OpenFlags};
+use qasd_api::protocol::{Bell, Call, QUEUE_BELL, QUEUE_POSTS};
 use qasd_api::{Demand, Disk, Error, Extent, Request, Stream};
 use units::{Bandwidth, Bytes, Direction};
 
@@ -228,7 +231,7 @@ fn no_message_ends_the_service() {
                 1 => 1 << random.u32(..64),
                 _ => random.u64(..3),
             });
-            let answer = disk.ask::<()>(&(random.u8(1..16), fields));
+            let answer = disk.ask::<()>(&(random.u8(1..17), fields));
             assert_ne!(answer, Err(Errno::STALE));
         }
     }
@@ -322,6 +325,27 @@ fn a_posted_request_is_checked_like_a_submitted_one_and_fails_alone() {
     assert!(image[at.as_usize()..].starts_with(&read));
     up.stop();
     assert!(rig.read("disk.img") == image);
+}
+
+#[test]
+fn a_client_that_leaves_no_mark_on_the_bell_has_its_posts_served() {
+    let (rig, _up, _) = start(MODELLED);
+    let handle = rig.namespace().open("disk:/0", OpenFlags::READ).unwrap();
+    let (depth, memory) = (1, Bytes::kib(4));
+    for call in [Call::OpenQueue { depth, memory }, Call::OpenPosts] {
+        assert_eq!(handle.ask(&call), Ok(Ok::<(), Error>(())));
+    }
+    let page = |offset| Arc::new(handle.map(offset, platform::PAGE).unwrap());
+    let (mut posts, mut done) = (
+        Producer::new(page(QUEUE_POSTS), 3),
+        Consumer::new(page(0), 1),
+    );
+    for entry in [[9, 0], [4096, 0], [0, 0]] {
+        posts.push(entry).unwrap();
+    }
+    Bell(page(QUEUE_BELL)).ring();
+    assert!((0..60).any(|_| done.wait(1, Duration::from_secs(1)) == Ok(1)));
+    assert_eq!(done.peek(0), Ok([9, 0]));
 }
 
 #[test]

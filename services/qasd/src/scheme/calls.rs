@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use platform::{Errno, message, process};
-use qasd_api::protocol::Call;
+use qasd_api::protocol::{Call, Mark};
 use qasd_api::{Demand, Geometry, Grant, Request, Result, StreamId};
 use serde::Serialize;
 use units::{Bytes, Direction};
@@ -58,7 +58,8 @@ pub fn answer(opened: &Opened, call: Call) -> platform::Result<Vec<u8>> {
             reply(Ok(()))
         }
         Call::Join(stream) => reply(opened.join(stream)),
-        Call::OpenPosts => reply(opened.open_posts()),
+        Call::OpenPosts => reply(opened.open_posts(false).map(drop)),
+        Call::OpenMarkedPosts => reply(opened.open_posts(true)),
         Call::Leave => {
             opened.leave();
             reply(Ok(()))
@@ -87,10 +88,12 @@ impl Opened {
         }
     }
 
-    fn open_posts(&self) -> Result<()> {
+    fn open_posts(&self, marked: bool) -> Result<Mark> {
         self.may(Direction::Read)?;
         match &mut lock(&self.role).queue {
-            Some(queue) => queue.open_posts(self.region, self.may(Direction::Write).is_ok()),
+            Some(queue) => {
+                queue.open_posts(self.region, self.may(Direction::Write).is_ok(), marked)
+            }
             _ => Err(invalid("this handle is not a queue")),
         }
     }

@@ -145,14 +145,15 @@ fn a_scribbled_ring_of_posts_allocates_nothing_and_writes_nowhere() {
         region,
         may_write: false,
     };
-    rig.engine.open_posts(PORT, posts).unwrap();
+    rig.engine.open_posts(PORT, posts, None).unwrap();
     for word in memory.words() {
         word.store([0, 0, 4096, random.u32(..)][random.usize(..4)], Relaxed);
     }
     // The ring's first word is its client's position.
     for position in [u32::MAX, 100, 7, 3 * 64] {
         memory.words()[0].store(position, Relaxed);
-        let allocations = allocation_counter::measure(|| rig.engine.take_posts(rig.now, rig.now));
+        let allocations =
+            allocation_counter::measure(|| rig.engine.take_posts(rig.now, rig.now, &Marks::ALL));
         assert_eq!(allocations.count_total, 0);
         rig.run_for(PERIOD * 10);
     }
