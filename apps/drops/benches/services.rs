@@ -1,6 +1,6 @@
 //! What the services cost, on the Ultrastar model: `cargo bench -p drops --bench services [-- PART]`.
 //!
-//! - `restart` kills each service under a recording and a load, and times its return.
+//! - `restart` kills each service under a recording and 64 readers, and times its return.
 //! - `cpu` measures the processor's time, when idle and when the disk is saturated.
 //! - `soak` lets clients come, go and die for ten minutes, and watches memory and descriptors.
 
@@ -10,10 +10,12 @@ mod rig;
 
 use std::ops::ControlFlow::Continue;
 use std::process::Stdio;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{scope, sleep};
 use std::time::{Duration, Instant};
 
 use dropsfs_api::{Demand, Dropsfs};
+use fastrand::Rng;
 use stream_demo::Run;
 use units::{Bytes, Direction, Histogram, show_duration};
 
@@ -23,6 +25,8 @@ const SYSTEM: &str = "[[disk]]\npath = 'disk.img'\nmodel = 'ultrastar-36z15'\n\
                       [dropsfs]\ndevice = 'disk:/0'\ncache = '8MiB'\n";
 const SERVICES: [&str; 2] = ["qasd", "dropsfs"];
 const KILLS: u32 = 15;
+/// Many times the cache.
+const LARGE: Bytes = Bytes::mib(128);
 
 fn main() {
     let parts = [
@@ -67,23 +71,40 @@ fn restart(rig: &Rig) {
         .stdin(std::fs::File::open("/dev/zero").unwrap())
         .spawn()
         .unwrap();
-    let mut random = fastrand::Rng::with_seed(1);
-    for service in SERVICES {
-        let mut times = Histogram::default();
-        for _ in 0..KILLS {
-            sleep(Duration::from_millis(random.u64(1500..3000)));
-            let (victim, start) = (pid(rig, service), Instant::now());
-            signal("KILL", victim);
-            while pid(rig, service) == victim {}
-            times.record(start.elapsed());
-        }
-        let [median, longest] = [times.quantile(0.5), times.longest()].map(show_duration);
-        println!(
-            "{service} serves again after {median} (median of {KILLS}), and {longest} at most"
+    rig.write("large", vec![1; LARGE.as_usize()]);
+    rig.ok("put large dropsfs:/large");
+    let (dropsfs, is_over) = (Dropsfs::new(&rig.namespace()), AtomicBool::new(false));
+    let read = |seed| {
+        let (file, mut random) = (
+            dropsfs.open("dropsfs:/large").unwrap(),
+            Rng::with_seed(seed),
         );
-    }
+        let mut data = vec![0; 64 << 10];
+        while !is_over.load(Relaxed) {
+            let at = Bytes(random.u64(..LARGE.0)).round_down(Bytes::of(&data));
+            file.read_at(at, &mut data).unwrap();
+        }
+    };
+    scope(|scope| {
+        (0..64).for_each(|seed| _ = scope.spawn(move || read(seed)));
+        SERVICES.iter().for_each(|service| kill_often(rig, service));
+        is_over.store(true, Relaxed);
+    });
     signal("INT", record.id());
     record.wait().unwrap();
+}
+
+fn kill_often(rig: &Rig, service: &str) {
+    let (mut times, mut random) = (Histogram::default(), Rng::with_seed(1));
+    for _ in 0..KILLS {
+        sleep(Duration::from_millis(random.u64(1500..3000)));
+        let (victim, start) = (pid(rig, service), Instant::now());
+        signal("KILL", victim);
+        while pid(rig, service) == victim {}
+        times.record(start.elapsed());
+    }
+    let [median, longest] = [times.quantile(0.5), times.longest()].map(show_duration);
+    println!("{service} serves again after {median} (median of {KILLS}), and {longest} at most");
 }
 
 fn cpu(rig: &Rig) {
@@ -188,7 +209,7 @@ fn come_and_go(rig: &Rig, user: u64, minute: u64, end: Instant) -> u32 {
         "ls dropsfs:/".into(),
         "status".into(),
     ];
-    let (mut random, mut count) = (fastrand::Rng::with_seed(minute * 4 + user), 0);
+    let (mut random, mut count) = (Rng::with_seed(minute * 4 + user), 0);
     while Instant::now() < end {
         let mut command = rig.drops(&commands[random.usize(..commands.len())]);
         command.stdin(std::fs::File::open("/dev/zero").unwrap());

@@ -56,7 +56,7 @@ impl Clients {
         index as u32
     }
 
-    fn index_of(&self, id: ClientId) -> Option<usize> {
+    pub fn index_of(&self, id: ClientId) -> Option<usize> {
         self.clients.iter().position(|client| client.id == id)
     }
 

@@ -51,7 +51,7 @@ pub enum Loss {
     Skipped,
     /// A hard stream's period has ended, so the disk has broken its worst case.
     Missed,
-    /// Its stream was removed.
+    /// Its stream was removed, or its client has withdrawn it.
     Cancelled,
 }
 

@@ -140,11 +140,17 @@ impl<T> Queue<T> {
 
     /// Gives up on the streams for which `loss` names a reason.
     pub fn abandon(&mut self, loss: impl Fn(u32) -> Option<Loss>) {
+        self.give_up(|source, _| match source {
+            Source::Stream(index) => loss(index),
+            _ => None,
+        });
+    }
+
+    /// Gives up on each request for which `loss` names a reason.
+    pub fn give_up(&mut self, mut loss: impl FnMut(Source, &Request<T>) -> Option<Loss>) {
         self.entries.retain(|entry| {
-            let Source::Stream(index) = entry.source else {
-                return true;
-            };
-            let Some(loss) = loss(index) else {
+            let request = self.requests[entry.slot as usize].as_ref().expect(IN_USE);
+            let Some(loss) = loss(entry.source, request) else {
                 return true;
             };
             self.free_slots.push(entry.slot);

@@ -175,6 +175,21 @@ impl<T> Scheduler<T> {
         Ok(())
     }
 
+    /// Takes back those of a client's waiting requests that are `unwanted`. They come back as
+    /// [`Loss::Cancelled`].
+    pub fn withdraw(&mut self, client: ClientId, unwanted: impl Fn(&Request<T>) -> bool) {
+        let Some(index) = self.clients.index_of(client).map(|index| index as u32) else {
+            return;
+        };
+        self.prepared = None;
+        self.queue.give_up(|source, request| {
+            (source == Source::Client(index) && unwanted(request)).then(|| {
+                self.clients.dispatched(index);
+                Loss::Cancelled
+            })
+        });
+    }
+
     /// Queues all of `requests` if they are sure to be done by `deadline` at no cost to any promise,
     /// and otherwise none (Reuther 2006, 3.3.1). None is larger than [`qas::Disk::best_effort_limit`].
     ///

@@ -49,6 +49,10 @@ fn are_one_write(earlier: &das::Request<Job>, later: &das::Request<Job>) -> bool
         && matches!((first.owner, second.owner), (Owner::Port(a), Owner::Port(b)) if a == b)
 }
 
+fn is_read(request: &das::Request<Job>) -> bool {
+    request.direction == Direction::Read
+}
+
 pub enum Next {
     Run(das::Request<Job>),
     Idle { until: Time },
@@ -174,6 +178,7 @@ impl Engine {
                     && let Some(whole) =
                         port.finish_piece(request.token.number, request.size, result)
                     && whole.request.deadline.is_none()
+                    && served.is_some()
                 {
                     (self.statistics).answered_best_effort(whole.request.size, now - whole.arrived);
                 }
@@ -312,6 +317,12 @@ impl Engine {
         self.ports.get_mut(&id)
     }
 
+    /// Serves no more of a client that has gone than the writes and deadlines that the scheduler has.
+    pub fn abandon_port(&mut self, id: PortId) -> Option<Posts> {
+        self.scheduler.withdraw(ClientId(id.0), is_read);
+        self.ports.get_mut(&id)?.abandon_backlog()
+    }
+
     pub fn remove_port(&mut self, id: PortId) -> Option<Port> {
         self.posting.retain(|&(other, _)| other != id);
         self.ports.remove(&id)
@@ -368,6 +379,7 @@ impl Engine {
         if let Some(stream) = self.streams.get_mut(&id) {
             stream.give_up();
             _ = self.scheduler.remove(stream.slot);
+            self.scheduler.withdraw(ClientId(id.0), is_read);
         }
     }
 

@@ -326,7 +326,7 @@ impl Port {
         Some(pending)
     }
 
-    /// Issues no more, for a client that has gone. What the scheduler has will still be served.
+    /// Issues no more, for a client that has gone.
     pub fn abandon_backlog(&mut self) -> Option<Posts> {
         self.backlog.clear();
         self.flushes.clear();

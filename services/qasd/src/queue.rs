@@ -12,7 +12,7 @@ use crate::dispatcher::Dispatcher;
 use crate::port::{self, Port, PortId, Posts, Shared};
 use crate::region::Region;
 
-/// Dropping it waits for those of its requests that the scheduler already has.
+/// Dropping it waits until the disk will not touch its memory again.
 pub struct Queue {
     dispatcher: Arc<Dispatcher>,
     pub id: PortId,
@@ -97,7 +97,7 @@ impl Queue {
 impl Drop for Queue {
     fn drop(&mut self) {
         let (dispatcher, id) = (&self.dispatcher, self.id);
-        dispatcher.with(|engine, _| engine.port(id).map(Port::abandon_backlog));
+        dispatcher.with(|engine, _| engine.abandon_port(id));
         dispatcher.wait_until(|engine| engine.port(id).is_none_or(|port| port.is_idle()));
         drop(dispatcher.with(|engine, _| engine.remove_port(id)));
     }

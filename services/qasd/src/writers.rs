@@ -9,7 +9,7 @@ use units::Bytes;
 use crate::lock;
 use crate::region::Region;
 
-/// A writer that has just ended may still have requests with the disk.
+/// The news that a writer has ended may still be on its way.
 const GRACE: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
@@ -22,33 +22,47 @@ pub struct Writers {
 struct State {
     /// One for each handle: its process and its reach.
     writers: Vec<(u32, Region)>,
+    /// The process of each handle that has been closed, and still has requests with the disk.
+    leaving: Vec<u32>,
     first_sector_opens: u64,
 }
 
+impl State {
+    fn in_the_way(&self, pid: u32, region: Region) -> impl Iterator<Item = u32> {
+        let writers = self.writers.iter();
+        let others =
+            writers.filter(move |(other, theirs)| *other != pid && theirs.overlaps(&region));
+        others.map(|&(other, _)| other)
+    }
+}
+
 impl Writers {
+    /// It waits for a writer that is leaving, however long that one's last writes take.
     pub fn enter(&self, pid: u32, region: Region) -> Result<()> {
-        let taken = |state: &mut State| {
-            let in_the_way =
-                |(other, theirs): &(u32, Region)| *other != pid && theirs.overlaps(&region);
-            state.writers.iter().any(in_the_way)
-        };
-        let waited = self
-            .one_has_left
-            .wait_timeout_while(lock(&self.state), GRACE, taken);
-        let (mut state, wait) = waited.unwrap_or_else(PoisonError::into_inner);
-        if wait.timed_out() {
-            return Err(Errno::BUSY);
+        let mut state = lock(&self.state);
+        loop {
+            let taken = |state: &mut State| state.in_the_way(pid, region).next().is_some();
+            let waited = self.one_has_left.wait_timeout_while(state, GRACE, taken);
+            state = waited.unwrap_or_else(PoisonError::into_inner).0;
+            let other = state.in_the_way(pid, region).next();
+            match other {
+                None => break,
+                Some(other) if state.leaving.contains(&other) => {}
+                Some(_) => return Err(Errno::BUSY),
+            }
         }
         state.writers.push((pid, region));
         state.first_sector_opens += u64::from(region.start == Bytes::ZERO);
         Ok(())
     }
 
-    pub fn leave(&self, pid: u32, region: Region) {
-        let writers = &mut lock(&self.state).writers;
-        if let Some(index) = writers.iter().position(|&writer| writer == (pid, region)) {
-            writers.swap_remove(index);
-        }
+    /// Leaves once it has waited for its last requests to `drain`.
+    pub fn leave(&self, pid: u32, region: Region, drain: impl FnOnce()) {
+        lock(&self.state).leaving.push(pid);
+        drain();
+        let mut state = lock(&self.state);
+        remove_one(&mut state.leaving, pid);
+        remove_one(&mut state.writers, (pid, region));
         self.one_has_left.notify_all();
     }
 
@@ -71,4 +85,30 @@ impl Writers {
             .any(|(_, region)| region.start == Bytes::ZERO);
         (!open).then_some(state.first_sector_opens)
     }
+}
+
+fn remove_one<T: PartialEq>(all: &mut Vec<T>, one: T) {
+    if let Some(index) = all.iter().position(|other| *other == one) {
+        all.swap_remove(index);
+    }
+}
+
+#[test]
+fn a_successor_waits_for_a_slow_leaver_and_is_refused_beside_one_that_stays() {
+    let (writers, size) = (Writers::default(), Bytes(512));
+    let region = Region {
+        start: Bytes::ZERO,
+        size,
+        sector: size,
+    };
+    writers.enter(1, region).unwrap();
+    assert_eq!(writers.enter(2, region), Err(Errno::BUSY));
+    std::thread::scope(|scope| {
+        let mut successor = None;
+        writers.leave(1, region, || {
+            successor = Some(scope.spawn(|| writers.enter(2, region)));
+            std::thread::sleep(GRACE * 3 / 2);
+        });
+        assert_eq!(successor.unwrap().join().unwrap(), Ok(()));
+    });
 }

@@ -121,9 +121,9 @@ impl Opened {
 
 impl Drop for Opened {
     fn drop(&mut self) {
-        self.leave();
-        if self.flags.contains(OpenFlags::WRITE) {
-            self.disk.writers.leave(self.pid, self.region);
+        match self.flags.contains(OpenFlags::WRITE) {
+            true => (self.disk.writers).leave(self.pid, self.region, || self.leave()),
+            false => self.leave(),
         }
     }
 }

@@ -211,3 +211,16 @@ fn what_no_period_will_take_is_not_held_back_by_a_crowd() {
         assert_eq!(completions(&mut done).len(), 1, "{waiting:?}");
     }
 }
+
+#[test]
+fn a_client_that_has_gone_costs_the_disk_its_writes_and_none_of_its_reads() {
+    let mut rig = Rig::new();
+    let _queue = rig.queue(64);
+    let requests = [Direction::Read, Direction::Write].map(|it| request(0, it, PACKET, None));
+    (rig.engine.submit(rig.now, PORT, None, &requests.repeat(20))).unwrap();
+    rig.engine.abandon_port(PORT);
+    rig.run_for(PERIOD);
+    assert!(rig.engine.port(PORT).unwrap().is_idle());
+    let counted = rig.engine.statistics.status().best_effort.requests;
+    assert_eq!((rig.transfers, counted), (20, 20));
+}
