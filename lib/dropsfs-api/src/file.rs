@@ -86,6 +86,25 @@ impl File {
     ///
     /// Block lists that are not in the cache are read first, as best effort. The acceptance test
     /// gets the time that is then left.
+    ///
+    /// ```
+    /// use dropsfs_api::Error;
+    /// use platform::clock;
+    /// use std::time::Duration;
+    /// use units::Bytes;
+    /// # mod scratch { include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/scratch/mod.rs")); }
+    /// # let (_folder, namespace) = scratch::start()?;
+    /// # let dropsfs = dropsfs_api::Dropsfs::new(&namespace);
+    ///
+    /// let (index, mut entry) = (dropsfs.create("dropsfs:/index")?, [0; 5]);
+    /// index.write_at(Bytes(4000), b"entry")?;
+    /// index.read_by(clock::now() + Duration::from_secs(10), Bytes(4000), &mut entry)?;
+    /// assert_eq!(&entry, b"entry");
+    ///
+    /// let too_soon = clock::now() + Duration::from_millis(1);
+    /// assert_eq!(index.read_by(too_soon, Bytes(4000), &mut entry), Err(Error::DeadlineRefused));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn read_by(&self, deadline: Time, offset: Bytes, buffer: &mut [u8]) -> Result<usize> {
         let call = Call::ReadBy {
             offset,
@@ -191,6 +210,18 @@ impl File {
 
 /// A new file that has no name yet. Unless it is [published](Self::publish), nothing is left of it,
 /// however its writer or the system ends.
+///
+/// ```
+/// # mod scratch { include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/scratch/mod.rs")); }
+/// # let (_folder, namespace) = scratch::start()?;
+/// # let dropsfs = dropsfs_api::Dropsfs::new(&namespace);
+/// let draft = dropsfs.draft("dropsfs:/", 0o644)?;
+/// draft.write_at(units::Bytes::ZERO, b"all or nothing")?;
+/// assert!(dropsfs.stat("dropsfs:/note").is_err());
+/// draft.publish("dropsfs:/note")?;
+/// assert_eq!(dropsfs.stat("dropsfs:/note")?.size, 14);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub struct Draft(pub(crate) File);
 
 impl Draft {

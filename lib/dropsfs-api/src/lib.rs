@@ -7,21 +7,24 @@
 //! - [`File::read_by`] and [`File::write_by`] are done by a deadline, or refused.
 //! - [`File::read_at`] and [`File::write_at`] are best effort, through a cache.
 //!
-//! ```no_run
+//! ```
 //! use dropsfs_api::{Demand, Dropsfs, Stream};
-//! use units::Direction;
+//! use units::{Bytes, Direction};
+//! # mod scratch { include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/scratch/mod.rs")); }
+//! # let (_folder, namespace) = scratch::start()?;
 //!
-//! let dropsfs = Dropsfs::new(&platform::Namespace::from_env());
-//! let demand = Demand::new("film", Direction::Read, "2 MiB/s".parse()?);
+//! // `namespace` is `platform::Namespace::from_env()`, as a rule.
+//! let dropsfs = Dropsfs::new(&namespace);
+//! dropsfs.create("dropsfs:/film.ts")?.write_at(Bytes::ZERO, &[0x47; 100 * 188])?;
+//!
+//! let demand = Demand::new("film", Direction::Read, "100 KiB/s".parse()?);
 //! let mut film = dropsfs.play("dropsfs:/film.ts", &demand)?;
 //! film.start()?;
 //! while !film.is_over() {
-//!     let window = film.window(188)?;
-//!     println!("{} bytes from {}", window.data.len(), window.offset);
-//!     let used = window.data.len();
-//!     film.advance(used)?;
+//!     assert_eq!(film.window(188)?.data, [0x47; 188]);
+//!     film.advance(188)?;
 //! }
-//! println!("a quality of {}", film.close()?.achieved_quality());
+//! assert_eq!(film.close()?.gaps, 0);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!

@@ -19,6 +19,24 @@ use crate::{Error, File, Result, Stream};
 ///
 /// The ring is some seconds longer than the client may run ahead. So it still holds what is written
 /// and not yet durable, and that is written again if a service is restarted.
+///
+/// ```
+/// use dropsfs_api::{Demand, Stream};
+/// use units::{Bytes, Direction};
+/// # mod scratch { include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/scratch/mod.rs")); }
+/// # let (_folder, namespace) = scratch::start()?;
+/// # let dropsfs = dropsfs_api::Dropsfs::new(&namespace);
+///
+/// let demand = Demand::new("camera", Direction::Write, "1 MiB/s".parse()?);
+/// let mut camera = dropsfs.record("dropsfs:/camera.ts", &demand, None)?;
+/// for frame in 0..10 {
+///     camera.window(5000)?.fill(frame);
+///     camera.advance(5000)?;
+/// }
+/// camera.start()?;
+/// assert_eq!(camera.finish()?.durable, Bytes(50_000));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub struct Recording {
     link: Link,
     sender: Sender,
