@@ -10,7 +10,7 @@ mod rig;
 
 use std::ops::ControlFlow::Continue;
 use std::process::Stdio;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread::{scope, sleep};
 use std::time::{Duration, Instant};
 
@@ -64,7 +64,6 @@ fn pid(rig: &Rig, service: &str) -> u32 {
     }
 }
 
-/// From the kill until the next generation has answered a client.
 fn restart(rig: &Rig) {
     let mut record = rig.drops("record dropsfs:/recording --bandwidth 2MiB/s --duration 5min");
     let mut record = record
@@ -74,6 +73,7 @@ fn restart(rig: &Rig) {
     rig.write("large", vec![1; LARGE.as_usize()]);
     rig.ok("put large dropsfs:/large");
     let (dropsfs, is_over) = (Dropsfs::new(&rig.namespace()), AtomicBool::new(false));
+    let reads = AtomicU64::new(0);
     let read = |seed| {
         let (file, mut random) = (
             dropsfs.open("dropsfs:/large").unwrap(),
@@ -83,28 +83,40 @@ fn restart(rig: &Rig) {
         while !is_over.load(Relaxed) {
             let at = Bytes(random.u64(..LARGE.0)).round_down(Bytes::of(&data));
             file.read_at(at, &mut data).unwrap();
+            reads.fetch_add(1, Relaxed);
         }
     };
     scope(|scope| {
         (0..64).for_each(|seed| _ = scope.spawn(move || read(seed)));
-        SERVICES.iter().for_each(|service| kill_often(rig, service));
+        SERVICES
+            .iter()
+            .for_each(|service| kill_often(rig, service, &reads));
         is_over.store(true, Relaxed);
     });
     signal("INT", record.id());
     record.wait().unwrap();
 }
 
-fn kill_often(rig: &Rig, service: &str) {
-    let (mut times, mut random) = (Histogram::default(), Rng::with_seed(1));
+/// Times the way from the kill to the next generation's first answer, and on to the next read that ends.
+fn kill_often(rig: &Rig, service: &str, reads: &AtomicU64) {
+    let [mut answers, mut serves] = [(); 2].map(|()| Histogram::default());
+    let mut random = Rng::with_seed(1);
     for _ in 0..KILLS {
         sleep(Duration::from_millis(random.u64(1500..3000)));
         let (victim, start) = (pid(rig, service), Instant::now());
         signal("KILL", victim);
         while pid(rig, service) == victim {}
-        times.record(start.elapsed());
+        answers.record(start.elapsed());
+        let before = reads.load(Relaxed);
+        while reads.load(Relaxed) == before {
+            sleep(Duration::from_millis(1));
+        }
+        serves.record(start.elapsed());
     }
-    let [median, longest] = [times.quantile(0.5), times.longest()].map(show_duration);
-    println!("{service} serves again after {median} (median of {KILLS}), and {longest} at most");
+    for (what, times) in [("answers", answers), ("has served a reader", serves)] {
+        let [median, longest] = [times.quantile(0.5), times.longest()].map(show_duration);
+        println!("{service} {what} after {median} (median of {KILLS}), and {longest} at most");
+    }
 }
 
 fn cpu(rig: &Rig) {

@@ -22,6 +22,11 @@ pub const fn size_for(entries: u32) -> usize {
     ((HEADER + 2 * entries as usize) * 4).next_multiple_of(platform::PAGE)
 }
 
+/// Ends the wait of a consumer that sleeps now, from any thread.
+pub fn rouse_consumer(memory: &Arc<Memory>) {
+    memory.wake(PRODUCER + BELL);
+}
+
 /// The memory of a ring. It is a trait so that a model checker can stand in.
 pub trait Words {
     fn load(&self, word: usize, order: Ordering) -> u32;

@@ -51,6 +51,7 @@ mod post;
 #[doc(hidden)]
 pub mod protocol;
 mod queue;
+mod sleepers;
 mod status;
 mod stream;
 mod terms;

@@ -1,4 +1,4 @@
-use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -9,8 +9,8 @@ use units::{Bytes, Direction, Time};
 
 use crate::disk::Address;
 use crate::post::Outbox;
-use crate::protocol::{Call, PATIENCE, QUEUE_DATA, ask};
-use crate::{Demand, Error, Geometry, Grant, Result};
+use crate::protocol::{Call, QUEUE_DATA, ask};
+use crate::{Demand, Error, Geometry, Grant, Result, sleepers};
 
 /// `at`, `size` and `buffer` are whole sectors.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -63,6 +63,8 @@ pub struct Completion {
 pub struct Queue {
     submitter: Submitter,
     completions: Consumer,
+    /// The memory of the completions.
+    ring: Arc<Memory>,
     pub(crate) address: Address,
     pub(crate) depth: u32,
     pub(crate) geometry: Geometry,
@@ -141,9 +143,10 @@ impl Queue {
     pub(crate) fn open(address: &Address, depth: u32, memory: Bytes) -> Result<Self> {
         address.with_new_handle(|handle| {
             ask::<()>(&handle, &Call::OpenQueue { depth, memory })?;
-            let completions = Arc::new(handle.map(0, ring::size_for(depth))?);
+            let ring = Arc::new(handle.map(0, ring::size_for(depth))?);
             Ok(Self {
-                completions: Consumer::new(completions, depth),
+                completions: Consumer::new(Arc::clone(&ring), depth),
+                ring,
                 address: address.clone(),
                 depth,
                 last_heard: None,
@@ -212,12 +215,8 @@ impl Queue {
     /// Sleeps until a request completes.
     pub fn wait(&mut self) -> Result<Completion> {
         while self.in_flight() > 0 {
-            // If each of many sleepers kept asking after qasd, that would cost more than their requests.
-            static SLEEPERS: AtomicU32 = AtomicU32::new(0);
-            let others = SLEEPERS.fetch_add(1, Relaxed);
-            let outcome = self.wait_for(PATIENCE * (others / 2).clamp(1, 10));
-            SLEEPERS.fetch_sub(1, Relaxed);
-            if let Some(completion) = outcome? {
+            let ring = Arc::clone(&self.ring);
+            if let Some(completion) = sleepers::sleep_on(&ring, |limit| self.wait_for(limit))? {
                 return Ok(completion);
             }
         }
