@@ -56,7 +56,8 @@ fn a_playing_files_blocks_go_to_nobody_else() {
     assert!(play(&disk, extents.as_slice()) == noise(1, 4 << 20));
 
     drop(extents);
-    assert_eq!(greedy.append(&[1; 4 << 20]).unwrap().1, 4 << 20);
+    // One of those blocks is needed to point to the others.
+    assert_eq!(greedy.append(&[1; 4 << 20]).unwrap().1, (4 << 20) - 4096);
     unmount_clean(&disk, &volume);
 }
 
