@@ -36,7 +36,8 @@ impl Workload {
     /// Does one operation, and says whether it was a sync.
     pub fn step(&mut self) -> bool {
         match self.random.u8(..100) {
-            0..28 => self.create(),
+            0..25 => self.create(),
+            25..28 => self.publish(),
             28..32 => self.link(),
             32..42 => self.remove(),
             42..52 => self.rename(),
@@ -119,6 +120,23 @@ impl Workload {
             node.content.write(0, &target);
         }
         self.agree(real, |model| model.create((directory, &name), node));
+    }
+
+    fn publish(&mut self) {
+        let (directory, name) = self.place(0.5);
+        let data = noise(self.random.u64(..), self.size(self.largest_write));
+        let (parent, mut node) = (self.ino(directory), Node::new(Ino(0), Kind::File, 0o600));
+        let real = (self.volume.create_unnamed(parent, node.mode, ROOT)).and_then(|file| {
+            node.ino = file.ino();
+            node.content.write(0, &data[..file.append(&data)?.1]);
+            self.volume.give_name(&file, (parent, &name), ROOT)
+        });
+        self.agree(real, |model| {
+            if model.0[directory].names.contains_key(&name) {
+                model.remove((directory, &name), false)?;
+            }
+            model.create((directory, &name), node)
+        });
     }
 
     fn link(&mut self) {
