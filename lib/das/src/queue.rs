@@ -52,6 +52,8 @@ pub(crate) struct Details {
 
 pub(crate) struct Queue<T> {
     pub entries: Vec<Entry>,
+    /// Not yet among the entries: see [`Self::gather`].
+    gathered: Vec<Entry>,
     details: Vec<Details>,
     requests: Vec<Option<Request<T>>>,
     free_slots: Vec<u32>,
@@ -62,6 +64,7 @@ impl<T> Queue<T> {
     pub fn new() -> Self {
         Self {
             entries: Vec::new(),
+            gathered: Vec::new(),
             details: Vec::new(),
             requests: Vec::new(),
             free_slots: Vec::new(),
@@ -73,10 +76,15 @@ impl<T> Queue<T> {
     pub fn reserve(&mut self, total: usize) {
         let more = |present: usize| total.saturating_sub(present);
         self.entries.reserve(more(self.entries.len()));
+        self.gathered.reserve(more(self.gathered.len()));
         self.details.reserve(more(self.details.len()));
         self.requests.reserve(more(self.requests.len()));
         self.free_slots.reserve(more(self.free_slots.len()));
         self.lost.reserve(total);
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len() + self.gathered.len()
     }
 
     #[inline]
@@ -102,6 +110,31 @@ impl<T> Queue<T> {
     }
 
     pub fn insert(&mut self, request: Request<T>, source: Source, details: Details) {
+        let entry = self.store(request, source, details);
+        self.entries.insert(after(&self.entries, &entry), entry);
+    }
+
+    /// As [`Self::insert`], but no search finds the request until [`Self::merge`]. Inserting a period's
+    /// requests one by one would take quadratic time, during which the disk serves no one.
+    pub fn gather(&mut self, request: Request<T>, source: Source, details: Details) {
+        let entry = self.store(request, source, details);
+        self.gathered.push(entry);
+    }
+
+    pub fn merge(&mut self) {
+        let serial = |entry: &Entry| self.details[entry.slot as usize].serial;
+        (self.gathered).sort_unstable_by_key(|entry| (entry.position, serial(entry)));
+        let mut unmoved = self.entries.len();
+        self.entries.extend_from_slice(&self.gathered);
+        while let Some(entry) = self.gathered.pop() {
+            let (index, before) = (after(&self.entries[..unmoved], &entry), self.gathered.len());
+            self.entries.copy_within(index..unmoved, index + before + 1);
+            self.entries[index + before] = entry;
+            unmoved = index;
+        }
+    }
+
+    fn store(&mut self, request: Request<T>, source: Source, details: Details) -> Entry {
         let slot = self.free_slots.pop().unwrap_or_else(|| {
             self.details.push(details);
             self.requests.push(None);
@@ -117,18 +150,14 @@ impl<T> Queue<T> {
             Direction::Read => request.size.0.saturating_mul(2).saturating_add(1),
             Direction::Write => 0,
         };
-        let entry = Entry {
+        self.details[slot as usize] = details;
+        self.requests[slot as usize] = Some(request);
+        Entry {
             position,
             source,
             reach: u32::try_from(reach).unwrap_or(u32::MAX),
             slot,
-        };
-        let index = self
-            .entries
-            .partition_point(|other| other.position <= position);
-        self.entries.insert(index, entry);
-        self.details[slot as usize] = details;
-        self.requests[slot as usize] = Some(request);
+        }
     }
 
     pub fn remove(&mut self, index: usize) -> (Request<T>, Source, Details) {
@@ -140,6 +169,7 @@ impl<T> Queue<T> {
 
     /// Gives up on the streams for which `loss` names a reason.
     pub fn abandon(&mut self, loss: impl Fn(u32) -> Option<Loss>) {
+        self.merge();
         self.give_up(|source, _| match source {
             Source::Stream(index) => loss(index),
             _ => None,
@@ -163,6 +193,11 @@ impl<T> Queue<T> {
     pub fn take_lost(&mut self) -> Option<(Request<T>, Loss)> {
         self.lost.pop_front()
     }
+}
+
+/// The index after all `entries` that lie before `entry` or at its place.
+fn after(entries: &[Entry], entry: &Entry) -> usize {
+    entries.partition_point(|other| other.position <= entry.position)
 }
 
 fn occupant<T>(slots: &mut [Option<T>], slot: u32) -> T {

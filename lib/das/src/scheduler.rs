@@ -11,9 +11,7 @@ use units::{Bytes, Time};
 
 use self::dispatch::Running;
 use crate::clients::Clients;
-
 use crate::queue::{Details, Entry, Queue, Source};
-
 use crate::subset::Subset;
 use crate::timetable::Timetable;
 use crate::{
@@ -39,7 +37,6 @@ pub struct Scheduler<T> {
     head: Bytes,
     running: Option<Running>,
     prepared: Option<Entry>,
-
     /// The latest time that we were told. Time never goes back.
     now: Time,
     arrivals: u64,
@@ -63,7 +60,6 @@ impl<T> Scheduler<T> {
             head: Bytes::ZERO,
             running: None,
             prepared: None,
-
             now: Time::ZERO,
             arrivals: 0,
             overruns: Overruns::default(),
@@ -136,10 +132,10 @@ impl<T> Scheduler<T> {
 
     /// How many requests are waiting.
     pub fn queued(&self) -> usize {
-        self.queue.entries.len()
+        self.queue.len()
     }
 
-    /// Answers a [`Step::Period`]. The request is no larger than the stream's terms say.
+    /// Answers a [`Step::Period`](crate::Step::Period). The request is no larger than the stream's terms say.
     pub fn submit_to_stream(
         &mut self,
         id: StreamId,
@@ -263,7 +259,10 @@ impl<T> Scheduler<T> {
             serial: self.arrivals,
             deadline,
         };
-        self.queue.insert(request, source, details);
+        match source {
+            Source::Stream(_) => self.queue.gather(request, source, details),
+            _ => self.queue.insert(request, source, details),
+        }
     }
 }
 

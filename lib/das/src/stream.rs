@@ -63,6 +63,8 @@ pub(crate) struct Stream {
     debt: f64,
     /// The whole requests of that when the period began.
     arrears: u64,
+    /// It is in arrears since a period ended before it could spend its budget.
+    pub is_crowded_out: bool,
     keeps_floor: bool,
     /// One request's mean service time: as admitted, or as seen lately if that is longer.
     estimate: Duration,
@@ -91,6 +93,7 @@ impl Stream {
                 Surplus::Drop => 0.0,
             },
             arrears: 0,
+            is_crowded_out: false,
             keeps_floor: settings.kind == Kind::Drops,
             estimate: terms.mean,
             this_period: Account::default(),
@@ -119,7 +122,7 @@ impl Stream {
     }
 
     /// Closes the books on one period, and opens them on the one that begins `now`.
-    pub fn turn_period(&mut self, now: Time) {
+    pub fn turn_period(&mut self, now: Time, any_is_crowded_out: bool) {
         let past = std::mem::take(&mut self.this_period);
         self.account.due += past.due;
         self.account.done += past.done;
@@ -140,6 +143,11 @@ impl Stream {
         } else {
             self.granted
         };
+        self.is_crowded_out = match self.standing {
+            Standing::Entitled => !self.is_hard() && self.debt > CUSHION,
+            Standing::Behind => false,
+            Standing::Ahead => self.is_crowded_out && self.debt > CUSHION && past.due > 0,
+        };
         self.queued = 0;
         self.debt = self.debt.max(-MOST_CREDIT);
         self.arrears = if self.keeps_floor {
@@ -147,8 +155,9 @@ impl Stream {
         } else {
             0
         };
-        // Savings from one period carry a stream through a slow one, without a second visit.
-        let savings = match self.keeps_floor {
+        // Savings from one period carry a stream through a slow one, without a second visit. But
+        // admission counts on budgets to keep a slow period from the streams below.
+        let savings = match self.keeps_floor && (self.is_crowded_out || !any_is_crowded_out) {
             true => self.budget.min(self.terms.reservation),
             false => Duration::ZERO,
         };

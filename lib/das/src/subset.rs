@@ -88,26 +88,63 @@ impl Subset {
             let outlook = timetable.outlook(level.end, level.end, Standing::Entitled, level.period);
             let time = level.end - (now + timetable.blocking);
             if outlook.is_queued && !outlook.total.fits(time) {
-                self.close_below(timetable, number, Standing::Entitled, level.end);
-                self.gates[number].ranks = ranks_that_fit(timetable, level, outlook, time);
+                if !self.hurry_deadlines(timetable, now, number, Standing::Entitled) {
+                    self.close_below(timetable, number, Standing::Entitled, level.end);
+                    self.gates[number].ranks = ranks_that_fit(timetable, level, outlook, time);
+                }
                 return;
             }
         }
         // Later deadlines come after debts and before best effort, since they were accepted on the
-        // slack of this period too.
-        let later_deadlines = timetable.deadlines.last().copied();
-        for latest in [Time::ZERO].into_iter().chain(later_deadlines) {
+        // slack of this period too. The earliest go first: slack that went to a later one would
+        // leave them to be made up at the soft streams' cost.
+        let ends = timetable.deadlines.first().zip(timetable.deadlines.last());
+        let ends = ends.map(|(&earliest, &latest)| (earliest, latest));
+        for (earliest, latest) in [(Time::ZERO, Time::ZERO)].into_iter().chain(ends) {
             for (number, level) in levels.clone() {
-                let deadlines = level.end.max(latest);
-                let outlook =
-                    timetable.outlook(level.end, deadlines, Standing::Behind, level.period);
+                let counted = level.end.max(latest);
+                let outlook = timetable.outlook(level.end, counted, Standing::Behind, level.period);
                 let time = level.end - (now + margin(level.period));
                 if outlook.is_queued && !outlook.surely_fits(time) {
-                    return self.close_below(timetable, number, Standing::Behind, deadlines);
+                    if !self.hurry_deadlines(timetable, now, number, Standing::Behind) {
+                        self.close_below(
+                            timetable,
+                            number,
+                            Standing::Behind,
+                            level.end.max(earliest),
+                        );
+                    }
+                    return;
                 }
             }
         }
         self.open(timetable.settings.surplus);
+    }
+
+    /// Level `number` is short of time, and would put off the deadlines within its period. If that
+    /// would crowd the coming periods of a shorter level, they go first. Says whether they do.
+    fn hurry_deadlines(
+        &mut self,
+        timetable: &Timetable,
+        now: Time,
+        number: usize,
+        standing: Standing,
+    ) -> bool {
+        let (end, deadlines) = (timetable.levels[number].end, &timetable.deadlines);
+        let within = &deadlines[..deadlines.partition_point(|&due| due < end)];
+        let is_crowded = |level: &Level| {
+            let crowds = |&due: &Time| {
+                let outlook = timetable.outlook(due, due, Standing::Behind, level.period);
+                !outlook.surely_fits(due - (now + timetable.blocking))
+            };
+            level.has_soft_streams() && within.iter().filter(|&&due| due > level.end).any(crowds)
+        };
+        let Some(shorter) = timetable.levels[..number].iter().position(is_crowded) else {
+            return false;
+        };
+        let allowed = timetable.levels[shorter].end.max(within[0]);
+        self.close_below(timetable, shorter, standing, allowed);
+        true
     }
 
     /// Leaves in only what level `number` is waiting for.

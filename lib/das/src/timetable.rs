@@ -185,8 +185,12 @@ impl Timetable {
             }
             from
         };
-        if queue.is_none() {
-            let from = book(self, self.levels[longest].boundary_from(free), false);
+        // Those that wait already count on a moment at which no period is under way.
+        let level = &self.levels[longest];
+        let from = level.boundary_from(free);
+        let leaves_clear = |moment| moment <= from || level.boundary_from(moment) == moment;
+        if self.deferrals().all(leaves_clear) {
+            book(self, from, false);
             if self.keeps_hard_promises(free) && self.keeps_soft_promises(free, from, Time::ZERO) {
                 return from;
             }
@@ -230,6 +234,7 @@ impl Timetable {
 
     /// Ends a level's period, whose requests have left the queue, and begins the next.
     pub fn turn_period(&mut self, number: usize, now: Time) {
+        let any_is_crowded_out = self.streams().any(|stream| stream.is_crowded_out);
         let (level, streams) = (&mut self.levels[number], &mut self.streams);
         let remembered = now - level.period * MOST_PERIODS_BEHIND;
         let begins = level.boundary_from(remembered);
@@ -237,7 +242,7 @@ impl Timetable {
         (level.claims, level.future) = (Claims::default(), Claims::default());
         for &index in &level.members {
             let stream = live(streams[index as usize].as_mut());
-            stream.turn_period(begins);
+            stream.turn_period(begins, any_is_crowded_out);
             stream.reckon();
             level.future = level.future + stream.future_claims();
             runs_on |= stream.is_started();

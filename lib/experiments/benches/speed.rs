@@ -37,6 +37,7 @@ fn main() {
         time_decisions("Table A.1", &table, layout);
         time_decisions("1,000 streams", &thousand, layout);
     }
+    time_a_flood();
 
     if !std::env::args().any(|argument| argument == "quick") {
         let start = Instant::now();
@@ -162,5 +163,60 @@ fn time_decisions(what: &str, plan: &Plan, layout: Layout) {
     println!(
         "one decision, {what}, {layout}: median {median}, 99 % within {p99}; all work for a request: mean {}",
         show_duration(total / served),
+    );
+}
+
+/// Streams with the most requests that admission allows, all at random places, beside a full queue
+/// of best effort. The disk is idle for as long as a period takes to begin.
+fn time_a_flood() {
+    let disk = Disk::of_model(MODEL);
+    let flood = Demand {
+        request_size: RequestSize::Exactly(Bytes::kib(4)),
+        period: Some(Duration::from_secs(60)),
+        quality: Quality::new(0.05).unwrap(),
+        ..Demand::new("", Rate::Requests(16_384))
+    };
+    let plan = Admission::new(&disk).admit(&vec![flood; 4]).unwrap();
+    let (settings, estimator) = (Settings::default(), Estimator::new(&MODEL.geometry()));
+    let mut scheduler = Scheduler::new(settings, disk.best_effort_worst_case(), Some(estimator));
+    let add = |stream: &qas::Admitted| scheduler.add(stream.terms).unwrap();
+    let ids: Vec<_> = plan.streams.iter().map(add).collect();
+    let mut now = scheduler.start(Time::ZERO, &ids).unwrap();
+
+    let size = Bytes::kib(4);
+    let places = Layout::Random.blocks(MODEL.capacity(), size, Bytes::ZERO, 1);
+    let mut flood = places.map(|position| Request {
+        token: (),
+        position,
+        size,
+        direction: Direction::Read,
+    });
+    for (client, request) in (0..512)
+        .cycle()
+        .zip(flood.by_ref().take(settings.queue_limit))
+    {
+        scheduler.submit(now, ClientId(client), request).unwrap();
+    }
+    let (mut drive, mut pauses) = (Drive::new(MODEL, 1), Histogram::default());
+    let mut idle_since = Instant::now();
+    while pauses.count() < 10_000 {
+        match scheduler.next(now) {
+            Step::Period {
+                stream, requests, ..
+            } => (flood.by_ref().take(requests as usize))
+                .for_each(|request| scheduler.submit_to_stream(stream, request).unwrap()),
+            Step::Run(running) => {
+                pauses.record(idle_since.elapsed());
+                now += drive.serve(now, running.position, running.size, running.direction);
+                scheduler.complete(now);
+                idle_since = Instant::now();
+            }
+            Step::Drop(..) | Step::Idle { .. } => unreachable!("the first period has work enough"),
+        }
+    }
+    let [median, p99, longest] =
+        [0.5, 0.99, 1.0].map(|share| show_duration(pauses.quantile(share)));
+    println!(
+        "one decision, 65,536 requests of streams and 4,096 of 512 clients: median {median}, 99 % within {p99}; the start of the period: {longest}"
     );
 }

@@ -2,7 +2,6 @@
 
 use das::{Kind, Policy};
 use disk_model::{Layout, Model};
-
 use report::Plot;
 use sim::{FILE_SIZE, Placement, Simulation};
 use units::{Bytes, show_duration};

@@ -69,6 +69,7 @@ impl<T> Scheduler<T> {
                 ahead.completed(target, running.started, free);
             }
         }
+        self.queue.merge();
         self.subset.form(&self.timetable, free);
         let picker = Picker {
             estimator: self.estimators.as_ref().map(|[_, ahead]| ahead),
@@ -125,6 +126,19 @@ impl<T> Scheduler<T> {
     }
 
     fn turn_period(&mut self, level: usize) {
+        let has_requests = |&index: &u32| self.timetable.stream(index).queued > 0;
+        if self.timetable.levels[level]
+            .members
+            .iter()
+            .any(has_requests)
+        {
+            self.abandon(level);
+        }
+        self.prepared = None;
+        self.timetable.turn_period(level, self.now);
+    }
+
+    fn abandon(&mut self, level: usize) {
         self.queue.abandon(|index| {
             let stream = self.timetable.stream(index);
             let loss = if stream.is_hard() {
@@ -134,8 +148,6 @@ impl<T> Scheduler<T> {
             };
             (stream.level == level).then_some(loss)
         });
-        self.prepared = None;
-        self.timetable.turn_period(level, self.now);
     }
 
     fn picker(&self, now: Time) -> Picker<'_, T> {
@@ -155,6 +167,7 @@ impl<T> Scheduler<T> {
         for level in &mut self.timetable.levels {
             level.filling = false;
         }
+        self.queue.merge();
         if self.running.is_some() {
             return None;
         }

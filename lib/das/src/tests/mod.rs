@@ -4,6 +4,7 @@ mod adversary;
 mod best_effort;
 mod deadlines;
 mod floor;
+mod isolation;
 mod lifecycle;
 
 use std::{collections::HashSet, time::Duration};
