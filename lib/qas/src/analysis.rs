@@ -3,6 +3,10 @@
 //! Soft streams rank by period and then by quality. Each finds its period taken up by the request
 //! that overlaps from the one before, by the hard streams, and by the soft streams above it. A hard
 //! stream of a longer period counts with its even share, which is the pace the scheduler keeps.
+//!
+//! The equations give a stream its quality on average. For that to be a floor, it must be able to
+//! catch up after bad luck, so each level needs something to spare: either requests, which is cheap
+//! at a high quality, or time, which is cheap at a low one.
 
 use std::{cmp::Reverse, collections::BTreeMap, str::FromStr, sync::Arc, time::Duration};
 
@@ -17,6 +21,10 @@ const USUAL_CLASSES: u32 = 1 << 16;
 const MOST_CLASSES: u32 = 1 << 20;
 /// A pool evens out its losses by repaying them, and that takes some slack.
 const MOST_POOLED_LOAD: f64 = 0.97;
+/// The share of the losses that it accepts, which a stream must be able to do without.
+const SPARE_LOSSES: f64 = 0.25;
+/// Or else one part in this many of its period is left over, but no more than the thesis leaves.
+const SPARE_TIME: usize = 50;
 
 /// How reservation times are computed. The results agree to one class.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -57,12 +65,28 @@ pub(crate) struct Soft {
     pub kind: usize,
     pub requests: u64,
     pub quality: f64,
+    /// What it must be able to reach with no limit to its budget.
+    pub best_quality: f64,
 }
 
 impl Soft {
     /// Whether `done` requests a period are enough (Reuther 2006, Eq. 3.12), give or take rounding.
     pub fn is_content(&self, done: f64) -> bool {
         done >= self.requests as f64 * (self.quality - 1e-9)
+    }
+
+    /// Whether it can catch up, if it could get `most` requests done in a period.
+    pub fn can_catch_up(&self, most: f64) -> bool {
+        most >= self.requests as f64 * (self.best_quality - 1e-9)
+    }
+
+    /// With nothing to spare above `quality`.
+    pub fn at(self, quality: f64) -> Self {
+        Self {
+            quality,
+            best_quality: quality,
+            ..self
+        }
     }
 }
 
@@ -140,10 +164,12 @@ fn reserve(
 
     let kinds = Kinds::new(admission, tasks, longest);
     let mut fast = Fast::new(&kinds.masses);
-    let lead = match admission.overlap {
-        Overlap::Exact => kinds.overlap(&soft),
-        Overlap::WorstCase => Mass::certain(kinds.classes(blocking) + 1),
+    let worst_overlap = kinds.classes(blocking) + 1;
+    let (lead, spare_losses) = match admission.overlap {
+        Overlap::Exact => (kinds.overlap(&soft), SPARE_LOSSES),
+        Overlap::WorstCase => (Mass::certain(worst_overlap), 0.0),
     };
+    let gained = worst_overlap.saturating_sub(lead.mean().ceil() as usize);
 
     // The work of all shorter periods, in one period of the longest of them.
     let (mut carried, mut shorter) = (Mass::certain(0), Duration::ZERO);
@@ -161,22 +187,37 @@ fn reserve(
         let paced = hard_work(&|own| own > period);
         let before = lead.plus(&paced, limit).plus(&carried, limit);
 
-        let describe = |&index: &usize| Soft {
-            kind: kinds.of_task[index],
-            requests: tasks[index].requests,
-            quality: tasks[index].quality.get(),
+        let describe = |&index: &usize| {
+            let quality = tasks[index].quality.get();
+            Soft {
+                kind: kinds.of_task[index],
+                requests: tasks[index].requests,
+                quality,
+                best_quality: quality + (1.0 - quality) * spare_losses,
+            }
         };
         let streams: Vec<_> = level.iter().map(describe).collect();
-        let mut budgets = match admission.method {
-            Method::Fast => fast.budgets(before.clone(), &streams, limit),
-            Method::Literal => literal::budgets(&kinds.masses, before.clone(), &streams, limit),
-        };
-        if let Some(&failed) = level.get(budgets.len()) {
-            if load(tasks) > MOST_POOLED_LOAD {
-                return Err(failed);
+        let mut settle = |before: &Mass, streams: &[Soft]| {
+            let budgets = match admission.method {
+                Method::Fast => fast.budgets(before.clone(), streams, limit),
+                Method::Literal => literal::budgets(&kinds.masses, before.clone(), streams, limit),
+            };
+            match level.get(budgets.len()) {
+                None => Ok(budgets),
+                Some(&failed) if load(tasks) > MOST_POOLED_LOAD => Err(failed),
+                Some(&failed) => {
+                    pool_the_last(&mut fast, before, streams, budgets, limit).ok_or(failed)
+                }
             }
-            budgets = pool_the_last(&mut fast, &before, &streams, budgets, limit).ok_or(failed)?;
-        }
+        };
+        let budgets = match settle(&before, &streams) {
+            Err(_) if admission.overlap == Overlap::Exact => {
+                let spare_time = Mass::certain(gained.min(limit / SPARE_TIME));
+                let plain = Vec::from_iter(streams.iter().map(|it| it.at(it.quality)));
+                settle(&before.plus(&spare_time, limit), &plain)?
+            }
+            settled => settled?,
+        };
         for (&index, &budget) in level.iter().zip(&budgets) {
             reservations[index] = kinds.width * budget as u32;
         }

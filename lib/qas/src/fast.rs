@@ -96,10 +96,10 @@ impl<'a> Fast<'a> {
     }
 
     fn budget(&mut self, before: &Mass, stream: &Soft, limit: usize) -> Option<usize> {
-        let enough = self
-            .progress(before, stream, limit)
-            .find(|&(_, done)| stream.is_content(done));
-        enough.map(|(budget, _)| budget)
+        let mut progress = self.progress(before, stream, limit);
+        let (budget, done) = progress.find(|&(_, done)| stream.is_content(done))?;
+        let can_catch_up = |done| stream.can_catch_up(done);
+        (can_catch_up(done) || progress.any(|(_, done)| can_catch_up(done))).then_some(budget)
     }
 
     /// Each budget `r`, with `E A(r)`.
@@ -127,10 +127,7 @@ impl<'a> Fast<'a> {
         equals: &[Soft],
         limit: usize,
     ) -> Option<Vec<usize>> {
-        let generous = |stream: &Soft| Soft {
-            quality: 1.0 - (1.0 - stream.quality) * LOST_TO_BUDGET,
-            ..*stream
-        };
+        let generous = |stream: &Soft| stream.at(1.0 - (1.0 - stream.quality) * LOST_TO_BUDGET);
         let budgets = self.budgets_alone(&Vec::from_iter(equals.iter().map(generous)), limit)?;
         let mut spare = 0.0;
         for (stream, &budget) in equals.iter().zip(&budgets) {
@@ -138,7 +135,8 @@ impl<'a> Fast<'a> {
                 .progress(&before, stream, limit)
                 .take_while(|&(needed, _)| needed <= budget)
                 .last();
-            spare += done.map_or(0.0, |(_, done)| done) - stream.requests as f64 * stream.quality;
+            spare +=
+                done.map_or(0.0, |(_, done)| done) - stream.requests as f64 * stream.best_quality;
             before = before.plus(&self.own_time(stream, budget, limit), limit);
         }
         (spare >= 0.0).then_some(budgets)

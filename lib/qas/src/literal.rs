@@ -18,16 +18,16 @@ pub(crate) fn budgets(
     for stream in streams {
         let request = &kinds[stream.kind];
         let sums = partial_sums(request, stream.requests, limit);
-        let enough = |budget| stream.is_content(expected_done(&before, &sums, budget, limit));
+        let done = |budget| expected_done(&before, &sums, budget, limit);
 
         // Eq. 3.21, by bisection.
         let (mut short, mut budget) = (0, sums.iter().map(Mass::end).max().unwrap_or(1));
-        if !enough(budget) {
+        if !stream.can_catch_up(done(budget)) {
             break;
         }
         while budget - short > 1 {
             match short.midpoint(budget) {
-                middle if enough(middle) => budget = middle,
+                middle if stream.is_content(done(middle)) => budget = middle,
                 middle => short = middle,
             }
         }

@@ -43,6 +43,11 @@ impl Mass {
         self.weights.iter().sum()
     }
 
+    pub fn mean(&self) -> f64 {
+        let moment = |(class, weight)| class as f64 * weight;
+        self.classes().map(moment).sum()
+    }
+
     /// The part from class `from` up to, and without, class `to`.
     pub fn between(&self, from: usize, to: usize) -> Self {
         let (from, to) = (from.max(self.first), to.min(self.end()));

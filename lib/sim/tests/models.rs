@@ -142,7 +142,7 @@ fn preparing_the_next_request_early_costs_little_bandwidth() {
 
 /// Streams are added until admission refuses one, and the last is then made as large as it can be.
 /// Requests take 1.9 ms on average, and admission is told that they take `margin` longer.
-fn worst_shortfall_when_full(margin: Duration) -> f64 {
+fn worst_shortfall_when_full(margin: Duration, sets: u64) -> f64 {
     let times = (0..100).map(|index| {
         Duration::from_micros(if index < 90 {
             1000 + 9 * index
@@ -153,7 +153,7 @@ fn worst_shortfall_when_full(margin: Duration) -> f64 {
     let disk = Disk::uniform(ServiceTimes::new(times, Duration::from_millis(12)).unwrap());
     let told = disk.clone().with_overhead(margin);
     let (admission, mut worst) = (Admission::new(&told), 0.0);
-    for seed in 0..8 {
+    for seed in 0..sets {
         let (mut random, mut demands) = (fastrand::Rng::with_seed(seed), Vec::new());
         let qualities = &[0.999, 0.99, 1.0, 0.95, 0.8, 0.5][..random.usize(1..=6)];
         while admission.test(&demands).is_ok() {
@@ -186,13 +186,13 @@ fn worst_shortfall_when_full(margin: Duration) -> f64 {
 
 #[test]
 fn random_sets_just_below_the_limit_of_admission_keep_their_promises() {
-    let worst = worst_shortfall_when_full(Duration::from_micros(100));
+    let worst = worst_shortfall_when_full(Duration::from_micros(100), 8);
     assert!(worst <= 0.002, "{worst}");
 }
 
-/// There, a stream gets its quality on average, and no slack is left to repay a run of bad luck.
+/// There, a run of bad luck is repaid slowly, and may not be by the end.
 #[test]
 fn random_sets_at_the_very_limit_stay_close_to_their_promises() {
-    let worst = worst_shortfall_when_full(Duration::ZERO);
-    assert!(worst <= 0.01, "{worst}");
+    let worst = worst_shortfall_when_full(Duration::ZERO, 24);
+    assert!(worst <= 0.005, "{worst}");
 }

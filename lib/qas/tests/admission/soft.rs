@@ -123,17 +123,25 @@ fn one_period() -> Vec<Demand> {
         .into()
 }
 
+/// The last stream is the one that fills the disk, and it must have a little to spare.
+#[track_caller]
+fn assert_just_enough(excess: &[f64]) {
+    let (last, others) = excess.split_last().unwrap();
+    let is_just_enough = |excess| (-0.002..0.004).contains(excess);
+    assert!(others.iter().all(is_just_enough), "{excess:?}");
+    assert!((0.004..0.04).contains(last), "{excess:?}");
+}
+
 #[test]
 fn reservations_give_just_the_quality_asked_for() {
-    for excess in excess_on_a_full_disk(one_period(), Overlap::Exact) {
-        assert!((-0.002..0.004).contains(&excess), "{excess}");
-    }
+    assert_just_enough(&excess_on_a_full_disk(one_period(), Overlap::Exact));
 }
 
 #[test]
 fn a_worst_case_for_the_overlap_wastes_time_on_the_last_stream() {
-    let excess = excess_on_a_full_disk(one_period(), Overlap::WorstCase);
-    assert!(excess[4] > 0.02, "{excess:?}");
+    let [exact, rough] = [Overlap::Exact, Overlap::WorstCase]
+        .map(|overlap| excess_on_a_full_disk(one_period(), overlap)[4]);
+    assert!(rough > exact + 0.01, "{rough} {exact}");
 }
 
 #[test]
@@ -145,9 +153,7 @@ fn reservations_allow_for_the_streams_of_shorter_periods() {
         (1, 800, 0.9),
     ];
     let demands = shapes.map(|(requests, period, quality)| stream(requests, period, quality));
-    for excess in excess_on_a_full_disk(demands.into(), Overlap::Exact) {
-        assert!((-0.002..0.004).contains(&excess), "{excess}");
-    }
+    assert_just_enough(&excess_on_a_full_disk(demands.into(), Overlap::Exact));
 }
 
 #[test]
