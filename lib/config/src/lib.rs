@@ -20,6 +20,8 @@ pub mod workload;
 
 use std::{fmt, path::PathBuf};
 
+use units::printable;
+
 pub use frames::load_frames;
 pub use mount::Mount;
 pub use profile_file::{load_profile, profile_text};
@@ -40,11 +42,11 @@ pub type Result<T> = std::result::Result<T, Error>;
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}", self.file.display())?;
+        f.write_str(&printable(&self.file.to_string_lossy()))?;
         if let Some(line) = self.line {
             write!(f, ", line {line}")?;
         }
-        write!(f, ": {}", self.message)
+        write!(f, ": {}", printable(&self.message))
     }
 }
 

@@ -62,7 +62,7 @@ fn from_list<'a>(
             "it has several columns; keep only that of the times",
         ));
     }
-    let unit = heading.and_then(unit_of_heading).unwrap_or(1e6);
+    let unit = source.unit(nanos_in).map_or(1e6, |(nanos, _)| nanos);
     // "1,250" alone may be either, but not beside "0,75".
     let has_decimal_comma =
         |row: Row<'_>| row.text.contains(',') && units::parse_number(row.text).is_ok();
@@ -83,14 +83,10 @@ fn from_list<'a>(
         .collect()
 }
 
-/// The nanoseconds in the unit that a heading such as `latency (us)` or `time_ns` ends with.
-fn unit_of_heading(heading: Row<'_>) -> Option<f64> {
-    let (_, unit) = heading
-        .text
-        .trim_end_matches([')', ']'])
-        .rsplit_once(['(', '[', '_', '/'])?;
-    let unit = unit.replace(char::REPLACEMENT_CHARACTER, "µ");
-    Some(units::parse_duration(&format!("1{unit}")).ok()?.as_nanos() as f64)
+/// No request takes minutes, so a heading like "Test day" names no unit.
+fn nanos_in(unit: &str) -> Option<f64> {
+    let one = units::parse_duration(&format!("1 {unit}")).ok()?;
+    (one.as_secs() <= 1).then_some(one.as_nanos() as f64)
 }
 
 /// The service time in µs of a row like `R Hit 1975456 4 15362.0 56074.0`.

@@ -14,6 +14,8 @@ use units::{Bytes, show_duration};
 use crate::source::Source;
 use crate::{Error, Result};
 
+const OLD_CODE_PAGE: &str = "it has letters of an old code page; save the file in UTF-8";
+
 /// Reads the TOML file at `path`, and hands its top level to `interpret`.
 pub(crate) fn read<T>(path: &Path, interpret: impl FnOnce(Section<'_>) -> Result<T>) -> Result<T> {
     parse(Source::read(path)?, interpret)
@@ -26,8 +28,10 @@ pub(crate) fn parse<T>(
     source.text = mend(&source.text);
     let table = DeTable::parse(&source.text).map_err(|error| {
         let at = error.span().map_or(0, |span| span.start);
-        let advice = "lines are like [section] or key = \"value\", and no key comes twice";
-        source.error_at(at, format!("{}; {advice}", error.message()))
+        let start = source.text.bytes().take(at).rposition(|byte| byte == b'\n');
+        let rest = &source.text[start.map_or(0, |newline| newline + 1)..];
+        let line = rest.lines().next().unwrap_or_default();
+        source.error_at(at, syntax_fault(line, error.message()))
     })?;
     interpret(Section {
         source: &source,
@@ -35,6 +39,19 @@ pub(crate) fn parse<T>(
         at: 0,
         table: table.get_ref(),
     })
+}
+
+/// What is wrong with a `line` that the parser has refused for `cause`.
+fn syntax_fault(line: &str, cause: &str) -> String {
+    if line.contains(char::REPLACEMENT_CHARACTER) {
+        OLD_CODE_PAGE.into()
+    } else if line.trim_end().ends_with('=') {
+        "the key has no value; give it one, or remove the line".into()
+    } else if line.contains('\\') {
+        format!("{cause}; in \"double quotes\" a \\ begins an escape, so use 'single ones'")
+    } else {
+        format!("{cause}; lines are like [section] or key = \"value\", and no key comes twice")
+    }
 }
 
 /// Makes TOML of a title on top, and of values without quotes (`period = 40ms`, `quality = 0,95`).
@@ -51,7 +68,7 @@ fn mend(text: &str) -> String {
             _ if on_top => Cow::Borrowed(""),
             Some((key, value)) if needs_quotes(value) && !key.contains('{') => {
                 let value = value.trim_matches(['“', '”', '„', '‘', '’']);
-                Cow::Owned(format!("{key}= '{value}'"))
+                Cow::Owned(format!("{key}= '''{value}'''"))
             }
             _ => Cow::Borrowed(line),
         }
@@ -176,9 +193,11 @@ impl<'a> Value<'a> {
     pub fn text(self) -> Result<&'a str> {
         match self.value.get_ref() {
             DeValue::String(text) if text.contains(char::REPLACEMENT_CHARACTER) => {
-                Err(self.error("it has letters of an old code page; save the file in UTF-8"))
+                Err(self.error(OLD_CODE_PAGE))
             }
-            DeValue::String(text) if text.trim().is_empty() => Err(self.error("it is empty")),
+            DeValue::String(text) if text.trim().is_empty() => {
+                Err(self.error("it is empty; give it a value, or remove the line"))
+            }
             DeValue::String(text) => Ok(text.trim()),
             DeValue::Array(_) | DeValue::Table(_) => Err(self.error("it takes a single value")),
             _ => Ok(&self.source.text[self.value.span()]),

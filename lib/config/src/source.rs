@@ -87,9 +87,45 @@ impl Source {
         });
         rows.filter(|row| !row.text.is_empty())
     }
+
+    /// The unit that the figures' heading ends with, as `parse` takes it, and that heading's line.
+    /// A few words of comment just above the figures are a heading too, as gnuplot and NumPy have it.
+    pub fn unit<T>(&self, parse: impl Fn(&str) -> Option<T>) -> Option<(T, usize)> {
+        let first = self.rows().find(|row| !row.is_heading())?.line;
+        let above = self.text.lines().zip(1..first);
+        let (text, line) = above.filter(|(text, _)| !text.trim().is_empty()).last()?;
+        let is_label = |text: &&str| {
+            text.split_whitespace().count() <= 5
+                && !text.contains(char::is_numeric)
+                && !text.ends_with("/s")
+        };
+        let comment = text.trim().strip_prefix('#').filter(is_label);
+        let heading = self.rows().take_while(|row| row.line < first).last();
+        let mut headings = comment
+            .map(|text| Row { line, text })
+            .into_iter()
+            .chain(heading);
+        headings.find_map(|row| Some((parse(&row.unit()?)?, row.line)))
+    }
 }
 
 impl Row<'_> {
+    /// The end of a heading such as `latency (us)`, `time_ns`, `size in KiB` or `time ms`.
+    fn unit(self) -> Option<String> {
+        let text = self.text.trim().trim_end_matches([')', ']', ':']);
+        let unit = match text.split_whitespace().collect::<Vec<_>>()[..] {
+            [.., last] if last.contains(['(', '[', '_', '/']) => {
+                last.rsplit(['(', '[', '_', '/']).next()?
+            }
+            [.., "in" | "(in" | "/", last] => last,
+            // One letter is more likely a name, as in "Disk D".
+            [last] | [_, last] if last.chars().count() > 1 => last,
+            _ => text.rsplit_once(['(', '['])?.1,
+        };
+        let unit = unit.trim().replace(char::REPLACEMENT_CHARACTER, "µ");
+        unit.starts_with(char::is_alphabetic).then_some(unit)
+    }
+
     /// Whether this is a title or a heading. A figure is none, however damaged: to skip it would
     /// lose it without a word.
     pub fn is_heading(self) -> bool {

@@ -31,7 +31,7 @@ pub struct Workload {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Disk {
     pub times: Times,
-    /// For every request size, in place of what `times` implies. It is never less than that.
+    /// For every request size whose own is shorter. It is no less than any of the `times`.
     pub worst_case: Option<Duration>,
     pub class_width: Option<Duration>,
 }
@@ -216,7 +216,7 @@ impl Stream {
                 return Err(value.error("bandwidth has set the rate; keep one of the two"));
             }
         };
-        let periods = Duration::from_millis(1)..=Duration::from_secs(3600);
+        let periods = Duration::from_millis(1)..=Duration::from_secs(600);
         let name = section.optional("name", |value| match value.text()? {
             name if name.len() <= 255 => Ok(name),
             _ => Err(value.error("it is too long; use at most 255 bytes")),

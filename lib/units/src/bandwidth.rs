@@ -48,8 +48,9 @@ impl FromStr for Bandwidth {
 
     fn from_str(written: &str) -> Result<Self, ParseError> {
         text::parse(written, "bandwidth", |written| {
-            let (value, unit) = text::number_and_unit(written)?;
-            text::count(value * bytes_per_second(value, &unit)?).map(Self)
+            let example = "2 MiB/s";
+            let (value, unit) = text::number_and_unit(written, example)?;
+            text::count(value * bytes_per_second(value, &unit)?, example).map(Self)
         })
     }
 }

@@ -113,7 +113,8 @@ impl FromStr for Bytes {
 
     fn from_str(written: &str) -> Result<Self, ParseError> {
         text::parse(written, "size", |written| {
-            let (value, unit) = text::number_and_unit(written)?;
+            let example = "64KiB";
+            let (value, unit) = text::number_and_unit(written, example)?;
             let lower = unit.to_lowercase();
             let factor = match ["bytes", "byte", "b"]
                 .iter()
@@ -129,7 +130,7 @@ impl FromStr for Bytes {
             if factor == 1.0 && value.fract() != 0.0 {
                 return Err("it is a fraction of a byte; add a unit, such as MiB".into());
             }
-            text::count(value * factor).map(Self)
+            text::count(value * factor, example).map(Self)
         })
     }
 }

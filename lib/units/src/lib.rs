@@ -27,7 +27,7 @@ pub use bandwidth::Bandwidth;
 pub use bytes::Bytes;
 pub use histogram::Histogram;
 pub use quality::Quality;
-pub use text::{ParseError, parse_number};
+pub use text::{ParseError, parse_number, printable};
 pub use time::{Time, milliseconds, parse_duration, show_duration};
 
 /// Which way data moves, seen from the program.

@@ -29,6 +29,11 @@ impl Quality {
     pub fn is_hard(self) -> bool {
         self == Self::HARD
     }
+
+    /// Whether `done` requests of `due` keep a promise of this quality.
+    pub fn is_kept_by(self, done: u64, due: u64) -> bool {
+        done >= due || (!self.is_hard() && done as f64 >= (self.0 - 1e-9) * due as f64)
+    }
 }
 
 impl Default for Quality {
@@ -62,7 +67,7 @@ impl FromStr for Quality {
 
     fn from_str(written: &str) -> Result<Self, ParseError> {
         text::parse(written, "quality", |written| {
-            match text::number_and_unit(written)? {
+            match text::number_and_unit(written, "0.95 or 95%")? {
                 (share, unit) if unit.is_empty() => Self::checked(share),
                 // Rounded, so that 99.9% is the very same number as 0.999.
                 (percent, unit) if unit == "%" => Self::checked((percent * 1e10).round() / 1e12),

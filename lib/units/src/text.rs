@@ -24,10 +24,10 @@ pub(crate) fn parse<T>(
 
 /// Parses a finite number that is not negative, with a decimal point or comma, or an exponent.
 pub fn parse_number(text: &str) -> Result<f64, ParseError> {
-    parse(text, "number", number)
+    parse(text, "number", |text| number(text, "8 or 1.5"))
 }
 
-fn number(text: &str) -> Result<f64, String> {
+fn number(text: &str, example: &str) -> Result<f64, String> {
     if let Some((whole, fraction)) = text.split_once(',')
         && fraction.len() == 3
         && (1..=3).contains(&whole.len())
@@ -42,15 +42,15 @@ fn number(text: &str) -> Result<f64, String> {
         ));
     }
     match text.replacen(',', ".", 1).parse::<f64>() {
-        Ok(value) if value < 0.0 => Err("it is negative".into()),
+        Ok(value) if value < 0.0 => Err(format!("it is negative; write one such as {example}")),
         Ok(value) if value.is_finite() => Ok(value.abs()),
-        Ok(_) => Err("it is not finite".into()),
-        Err(_) => Err("it needs a number, such as 8 or 1.5".into()),
+        Ok(_) => Err(format!("it is not finite; write one such as {example}")),
+        Err(_) => Err(format!("it needs a number, such as {example}")),
     }
 }
 
-/// Splits `1.5e3 MiB / s` into its number and its unit, without spaces.
-pub(crate) fn number_and_unit(text: &str) -> Result<(f64, String), String> {
+/// Splits `1.5e3 MiB / s` into its number and its unit, without spaces. `example` is for advice.
+pub(crate) fn number_and_unit(text: &str, example: &str) -> Result<(f64, String), String> {
     let in_number = |(at, letter): &(usize, char)| match letter {
         '0'..='9' | '.' | ',' | '+' | '-' => true,
         'e' | 'E' => {
@@ -60,7 +60,7 @@ pub(crate) fn number_and_unit(text: &str) -> Result<(f64, String), String> {
     };
     let end = text.char_indices().find(|letter| !in_number(letter));
     let (digits, unit) = text.split_at(end.map_or(text.len(), |(at, _)| at));
-    Ok((number(digits)?, unit.split_whitespace().collect()))
+    Ok((number(digits, example)?, unit.split_whitespace().collect()))
 }
 
 /// The factor of a lower-case prefix such as `k` or `mi`.
@@ -77,11 +77,11 @@ pub(crate) fn prefix_factor(prefix: &str) -> Option<f64> {
 }
 
 /// Rounds to a count, leaving room for sums of counts not to overflow.
-pub(crate) fn count(value: f64) -> Result<u64, String> {
+pub(crate) fn count(value: f64, example: &str) -> Result<u64, String> {
     if value < (1u64 << 62) as f64 {
         Ok(value.round() as u64)
     } else {
-        Err("it is too large".into())
+        Err(format!("it is too large; write one such as {example}"))
     }
 }
 
@@ -89,6 +89,19 @@ pub(crate) fn count(value: f64) -> Result<u64, String> {
 pub(crate) fn trimmed(value: f64, decimals: usize) -> String {
     let text = format!("{value:.decimals$}");
     text.trim_end_matches('0').trim_end_matches('.').to_owned()
+}
+
+/// `text` with every character spelt out that could steer a terminal, or reorder the rest of a line.
+pub fn printable(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for letter in text.chars() {
+        let reorders = matches!(letter, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+        match letter.is_control() || reorders {
+            true => shown.extend(letter.escape_default()),
+            false => shown.push(letter),
+        }
+    }
+    shown
 }
 
 /// Serialises a quantity as its bare number. Files may give it as text with a unit.

@@ -63,11 +63,12 @@ impl Sub for Time {
 /// Parses a duration such as `40ms`, `1.5 s` or `2h`.
 pub fn parse_duration(written: &str) -> Result<Duration, ParseError> {
     text::parse(written, "duration", |written| {
-        let (value, unit) = text::number_and_unit(written)?;
+        let example = "40ms or 1s";
+        let (value, unit) = text::number_and_unit(written, example)?;
         let nanos = match unit.to_lowercase().as_str() {
-            "ns" => 1.0,
-            "us" | "µs" | "μs" | "usec" => 1e3,
-            "ms" | "msec" | "millisecond" | "milliseconds" => 1e6,
+            "ns" | "nsec" | "nsecs" | "nanosecond" | "nanoseconds" => 1.0,
+            "us" | "µs" | "μs" | "usec" | "usecs" | "microsecond" | "microseconds" => 1e3,
+            "ms" | "msec" | "msecs" | "millisecond" | "milliseconds" => 1e6,
             "s" | "sec" | "secs" | "second" | "seconds" => 1e9,
             "m" | "min" | "mins" | "minute" | "minutes" => 60e9,
             "h" | "hour" | "hours" => 3_600e9,
@@ -79,7 +80,7 @@ pub fn parse_duration(written: &str) -> Result<Duration, ParseError> {
                 ));
             }
         };
-        text::count(value * nanos).map(Duration::from_nanos)
+        text::count(value * nanos, example).map(Duration::from_nanos)
     })
 }
 

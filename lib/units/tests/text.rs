@@ -68,8 +68,9 @@ fn durations_need_a_unit_and_a_sane_value() {
     assert_eq!(parse_duration("2 H"), Ok(Duration::from_secs(7200)));
     for (absurd, cause) in [
         ("40", "unit"),
-        ("-1s", "negative"),
-        ("1e30s", "too large"),
+        ("-1s", "negative; write one such as 40ms"),
+        ("NaN", "such as 40ms"),
+        ("1e30s", "too large; write one such as 40ms"),
         ("1e999s", "finite"),
     ] {
         assert!(

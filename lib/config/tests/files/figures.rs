@@ -25,6 +25,12 @@ fn each_way_to_write_three_times_gives_the_same_three() {
         "Disk 2, Monday\ntime;\n\"0,75\";\n;\n1,250;\n12;\n",
         "7200 rpm drive\n7.5e-1 # fast\n1250 us\n12ms",
         "latency (µs)\n750\n1250\n12000\n",
+        "Latency in microseconds\n750\n1250\n12000\n",
+        "time nsec\n750e3\n1250e3\n12e6\n",
+        "# latency [us]\n750\n1250\n12000\n",
+        "time_s\n# Monday\n0.00075\n0.00125\n0.012\n",
+        "Test day\n# requests/s\n0.75\n1.25\n12\n",
+        "Measured for 60 seconds\n0.75\n1.25\n12\n",
     ] {
         assert_eq!(load(load_samples, text).as_ref(), Ok(&expected), "{text}");
         assert_any_editor_will_do(load_samples, text);
@@ -108,6 +114,17 @@ fn frame_sizes_may_mark_their_thousands_but_have_no_fractions() {
     assert_refused(load_frames, "10\n12.5\n", 2, "fraction of a byte");
     assert_refused(load_frames, "10\nN/A\n", 2, "size in bytes");
     assert!(load(load_frames, "0\n").unwrap_err().contains("no frames"));
+}
+
+#[test]
+fn a_heading_gives_frame_sizes_their_unit() {
+    let expected = [122_880, 1_536, 100].map(Bytes).to_vec();
+    assert_eq!(
+        load(load_frames, "size (KiB)\n120\n1,5\n100 B\n"),
+        Ok(expected)
+    );
+    assert_refused(load_frames, "size in kB\n1,500\n", 2, "1500 or 1.500");
+    assert_refused(load_frames, "\nsize_bits\n800\n", 2, "in bytes");
 }
 
 #[test]

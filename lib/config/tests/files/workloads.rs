@@ -82,7 +82,10 @@ fn a_mistake_gets_its_line_and_a_suggestion() {
         ("2 MiB/s", "0 MiB/s", 9, "use 1 B/s to"),
         ("0.95", "1.5", 12, "at most 1"),
         ("0.95", "nan", 12, "such as"),
-        ("1.5s", "0s", 11, "use 1 ms to 60 min"),
+        ("1.5s", "0s", 11, "use 1 ms to 10 min"),
+        ("1.5s", "30min", 11, "use 1 ms to 10 min"),
+        ("\"1.5s\"", "", 11, "has no value"),
+        ("times.txt", "C:\\users", 2, "use 'single ones'"),
         ("1.5s", "-1s", 11, "negative"),
         ("\"1.5s\"", "1000", 11, "1000ms or 1000s"),
         ("64KiB", "1000", 10, "such as 1 KiB"),
@@ -113,6 +116,21 @@ fn a_mistake_gets_its_line_and_a_suggestion() {
         ),
     ] {
         assert_refused(Workload::load, &CAMERAS.replace(right, wrong), line, advice);
+    }
+}
+
+#[test]
+fn a_name_without_quotes_may_have_an_apostrophe() {
+    let workload = load(Workload::load, CAMERAS.replace("\"camera\"", "Bob's")).unwrap();
+    assert_eq!(workload.streams[0].name, "Bob's-1");
+}
+
+#[test]
+fn an_error_cannot_steer_the_terminal() {
+    let long_name = format!("\\u001b[2J{}", "a".repeat(300));
+    for (right, wrong) in [("times.txt", &*long_name), ("1.5s", "0\\rs")] {
+        let error = load(Workload::load, CAMERAS.replace(right, wrong)).unwrap_err();
+        assert!(!error.contains(char::is_control), "{error:?}");
     }
 }
 
