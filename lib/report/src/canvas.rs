@@ -24,10 +24,9 @@ const LONGEST_LABEL: usize = 32;
 pub(crate) fn escape(text: &str) -> String {
     let spell = |letter: char| match letter {
         '&' | '<' | '>' | '"' | '\'' => format!("&#{};", u32::from(letter)),
-        _ if letter.is_control() => letter.escape_default().to_string(),
         _ => letter.to_string(),
     };
-    text.chars().map(spell).collect()
+    units::printable(text).chars().map(spell).collect()
 }
 
 /// A long label loses its middle, since copies of a stream differ only at the end.

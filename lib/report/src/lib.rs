@@ -12,7 +12,6 @@
 #![forbid(unsafe_code)]
 
 mod canvas;
-
 mod page;
 mod plot;
 mod scale;
@@ -56,9 +55,8 @@ impl Stream {
         }
     }
 
-    /// Whether it is within one request of its promise, which need not be a whole number of them.
     fn kept(&self) -> bool {
-        self.done >= (self.promised.get() * self.due as f64) as u64
+        self.promised.is_kept_by(self.done, self.due)
     }
 }
 

@@ -79,13 +79,20 @@ fn a_page_has_three_plots_and_says_whether_promises_held() {
 }
 
 #[test]
+fn a_promise_that_is_missed_by_less_than_a_request_is_missed() {
+    let mut report = run(1, 9, 10);
+    report.streams[0].due = 10;
+    assert!(report.to_html().contains("less than it was promised"));
+}
+
+#[test]
 fn names_are_text() {
     let mut report = run(2, 990, 100);
     report.title = HOSTILE.into();
-    report.facts = vec![(HOSTILE.into(), "\u{1b}[2J".into())];
+    report.facts = vec![(HOSTILE.into(), "\u{1b}[2J\u{202e}".into())];
     report.streams[0].name = HOSTILE.into();
     let page = report.to_html();
-    assert!(!page.contains("<script") && !page.contains('\u{1b}'));
+    assert!(!page.contains("<script") && !page.contains(['\u{1b}', '\u{202e}']));
     assert!(label(&plots(&page)[0], HOSTILE).is_some());
 }
 

@@ -1,12 +1,12 @@
 //! `drops simulate --report`.
 
-use std::{path::Path, time::Duration};
+use std::{fs::File, path::Path, time::Duration};
 
 use report::{Owner, Report};
 use sim::{Hardware, Results, Simulation, User};
 use units::{Time, show_duration};
 
-use super::plan::Planned;
+use super::{plan::Planned, simulate};
 use crate::failure::{Failure, Outcome};
 
 /// The timeline shows the longest period, or this if that is more, in at most so many requests.
@@ -20,6 +20,18 @@ pub fn run(
     simulation: &Simulation,
     page: &Path,
 ) -> Outcome<Results> {
+    let cannot_write = |error| Failure::failed(format!("cannot write {}: {error}", page.display()));
+    if page
+        .canonicalize()
+        .is_ok_and(|page| workload.canonicalize().is_ok_and(|it| it == page))
+    {
+        return Err(Failure::bad_input(
+            "the report would replace the workload; name another file, such as run.html",
+        ));
+    }
+    // A page that cannot be written should not cost the wait. An earlier one lasts until the end.
+    (File::options().append(true).create(true).open(page)).map_err(cannot_write)?;
+
     let terms = simulation.streams.iter().map(|stream| stream.terms);
     let shown = terms
         .clone()
@@ -35,7 +47,7 @@ pub fn run(
         worst_case: Some(worst_cases.fold(simulation.disk.best_effort_worst_case(), Duration::max)),
         ..Report::default()
     };
-    let results = simulation.watch(|turn| {
+    let results = simulate::watch(simulation, |turn| {
         report.service_times.record(turn.took);
         if turn.start < Time::ZERO + shown && report.timeline.len() < MOST_TURNS {
             report.timeline.push(report::Turn {
@@ -61,8 +73,7 @@ pub fn run(
             done: account.done,
         });
     }
-    std::fs::write(page, report.to_html())
-        .map_err(|error| Failure::failed(format!("cannot write {}: {error}", page.display())))?;
+    std::fs::write(page, report.to_html()).map_err(cannot_write)?;
     Ok(results)
 }
 

@@ -4,14 +4,15 @@ use std::{path::PathBuf, time::Duration};
 
 use das::{Kind, Policy, Settings, Surplus};
 use disk_model::Layout;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use qas::Method;
 use serde_json::{Value, json};
-use sim::{DeadlineResults, Hardware, Results, Simulation};
+use sim::{DeadlineResults, Hardware, Results, Simulation, Turn};
 use units::{Time, milliseconds, show_duration};
 
 use super::{plan::Planned, report};
 use crate::failure::{Failure, Outcome};
-use crate::table::{Table, print_json, printable};
+use crate::table::{Table, print_json};
 
 const LONGEST_RUN: Duration = Duration::from_secs(30 * 86_400);
 
@@ -67,7 +68,7 @@ impl Arguments {
         let simulation = self.simulation(&planned, actual)?;
         let results = match &self.report {
             Some(page) => report::run(&self.workload, &planned, &simulation, page)?,
-            None => simulation.run()?,
+            None => watch(&simulation, |_| ())?,
         };
         if self.json {
             return print_json(&results_json(planned.json(), &simulation, &results));
@@ -105,6 +106,24 @@ impl Arguments {
         }
         Ok(simulation)
     }
+}
+
+/// As [`Simulation::watch`], with a progress bar on a terminal once the run has taken a while.
+pub fn watch(simulation: &Simulation, mut observe: impl FnMut(Turn)) -> Outcome<Results> {
+    const TURNS_PER_UPDATE: u64 = 50_000;
+    let bar = ProgressBar::new(simulation.duration.as_secs())
+        .with_style(ProgressStyle::with_template(
+            "{bar:20} {pos}/{len} s, {eta} to go",
+        )?)
+        .with_finish(ProgressFinish::AndClear);
+    let mut turns = 0;
+    Ok(simulation.watch(|turn| {
+        turns += 1;
+        if turns % TURNS_PER_UPDATE == 0 {
+            bar.set_position((turn.start - Time::ZERO).as_secs());
+        }
+        observe(turn);
+    })?)
 }
 
 fn results_json(mut answer: Value, simulation: &Simulation, results: &Results) -> Value {
@@ -154,7 +173,7 @@ fn print_results(simulation: &Simulation, results: &Results) {
         let (promised, achieved) = (stream.terms.quality, account.achieved_quality());
         let verdict = match account.due {
             0 => "nothing was due",
-            _ if achieved < promised.get() - 1e-9 => "below its promise",
+            _ if !promised.is_kept_by(account.done, account.due) => "below its promise",
             _ => "",
         };
         table.row(&[
@@ -197,10 +216,7 @@ fn print_results(simulation: &Simulation, results: &Results) {
         );
     }
     for (at, refusal) in &results.refusals {
-        let (at, refusal) = (
-            show_duration(*at - Time::ZERO),
-            printable(&refusal.to_string()),
-        );
+        let at = show_duration(*at - Time::ZERO);
         println!("After {at}, the change of {refusal}.");
     }
     if results.overruns.count > 0 {

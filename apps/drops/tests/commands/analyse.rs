@@ -238,6 +238,8 @@ fn a_report_is_one_page_that_names_every_stream() {
         rig.fails(1, "simulate w.toml --report no/such.html")
             .contains("no/such.html")
     );
+    rig.fails(2, "simulate w.toml --report ./w.toml");
+    assert_eq!(rig.read("w.toml"), MIXED.as_bytes());
 }
 
 #[test]

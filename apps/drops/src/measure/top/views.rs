@@ -113,7 +113,7 @@ fn lanes(disk: &DiskStatus, mut streams: Vec<&StreamStatus>, size: Size) -> Vec<
         };
         // Rounded down, so that 100 % means every request.
         let achieved = (account.achieved_quality() * 1e4 + 1e-9).floor() / 1e2;
-        let kept = account.done >= (grant.quality.get() * account.due as f64) as u64;
+        let kept = grant.quality.is_kept_by(account.done, account.due);
         let lane = if grant.quality.is_hard() {
             Ink::Blue
         } else {
