@@ -2,21 +2,15 @@
 
 use std::fmt;
 
+use unicode_width::UnicodeWidthStr;
+pub use units::printable;
+
 use crate::failure::Outcome;
 
 /// Prints the one object of a `--json` run.
 pub fn print_json(value: &impl serde::Serialize) -> Outcome {
     println!("{}", serde_json::to_string_pretty(value)?);
     Ok(())
-}
-
-/// `text` with control characters spelt out, so that a name cannot steer the terminal.
-pub fn printable(text: &str) -> String {
-    let spell = |letter: char| match letter.is_control() {
-        true => letter.escape_default().to_string(),
-        false => letter.to_string(),
-    };
-    text.chars().map(spell).collect()
 }
 
 /// Columns as wide as their widest cell. The first and those with words align left, figures right.
@@ -45,7 +39,7 @@ impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let layout = |column: usize| {
             let cells = self.rows.iter().filter_map(move |row| row.get(column));
-            let width = cells.clone().map(|cell| cell.chars().count()).max();
+            let width = cells.clone().map(|cell| cell.width()).max();
             let words = cells
                 .skip(1)
                 .any(|cell| cell.starts_with(char::is_alphabetic));
@@ -53,13 +47,12 @@ impl fmt::Display for Table {
         };
         let columns: Vec<_> = (0..self.rows[0].len()).map(layout).collect();
         for row in &self.rows {
-            let cells = row
-                .iter()
-                .zip(&columns)
-                .map(|(cell, &(width, left))| match left {
-                    true => format!("{cell:<width$}"),
-                    false => format!("{cell:>width$}"),
-                });
+            let cells = row.iter().zip(&columns).map(|(cell, &(width, left))| {
+                match (left, " ".repeat(width - cell.width())) {
+                    (true, padding) => format!("{cell}{padding}"),
+                    (false, padding) => format!("{padding}{cell}"),
+                }
+            });
             writeln!(f, "{}", cells.collect::<Vec<_>>().join("  ").trim_end())?;
         }
         Ok(())

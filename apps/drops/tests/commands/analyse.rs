@@ -243,6 +243,14 @@ fn a_report_is_one_page_that_names_every_stream() {
 }
 
 #[test]
+fn names_are_text_on_the_terminal_and_keep_the_columns_straight() {
+    let names = MIXED.replace("film", r"\u001b[2J\u202e");
+    let out = with_workload(&names.replace("sound", "音声")).ok("plan w.toml");
+    assert!(out.contains("\n\\u{1b}[2J\\u{202e}  "), "{out}");
+    assert!(out.contains(&format!("\n音声{:15}426", "")), "{out}");
+}
+
+#[test]
 fn bad_input_is_told_from_a_refusal() {
     let rig = with_workload(MIXED);
     rig.write("times.txt", "2\n");
