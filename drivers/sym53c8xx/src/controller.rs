@@ -1,9 +1,9 @@
 //! An adapter, shared by the threads that wait for its commands and the one that takes interrupts.
 
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
-use platform::clock;
+use platform::{clock, lock};
 use sym53c8xx_core::{Adapter, Command, Data, Disk, Fault, Model, Reply, Target, Transport};
 
 use crate::Drive;
@@ -53,7 +53,7 @@ impl Controller {
 
     /// Asks every target in turn. One that is no disk is left out, and one that fails is listed.
     ///
-    /// A target has one [`Drive`]: drop those of an earlier scan first.
+    /// Scan once: a target can have only one [`Drive`], whose memory for DMA is never given back.
     pub fn scan(self: &Arc<Self>) -> Vec<(Target, std::io::Result<Drive>)> {
         let found = |target| Some((target, self.probe(target).transpose()?));
         self.model.targets().filter_map(found).collect()
@@ -107,9 +107,4 @@ impl Transport for Port {
     fn pause(&mut self, time: Duration) {
         std::thread::sleep(time);
     }
-}
-
-/// A panic ends a service, so no lock is ever found poisoned.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -2,11 +2,11 @@
 
 use std::sync::{Arc, Mutex};
 
-use platform::{Errno, Span};
+use platform::{Errno, Span, lock};
 use sym53c8xx_core::{Direction, Disk, Error, Identity, MOST_SEGMENTS, Segment, Target};
 use units::Bytes;
 
-use crate::controller::{Controller, Port, lock};
+use crate::controller::{Controller, Port};
 use crate::dma::{Block, Buffer};
 
 /// The most that one command moves.

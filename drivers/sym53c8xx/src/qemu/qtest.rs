@@ -6,11 +6,10 @@ use std::os::unix::net::UnixStream;
 use std::sync::Mutex;
 use std::time::Duration;
 
+use platform::lock;
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
 use rustix::net::{self, RecvFlags, SendFlags, Shutdown};
-
-use crate::controller::lock;
 
 /// QEMU does not answer while a reset waits for the host's disk. After this long it counts as gone.
 const SILENCE: Duration = Duration::from_secs(120);
