@@ -21,6 +21,7 @@ pub mod process;
 mod pulse;
 mod quota;
 mod scheme;
+pub mod socket;
 mod workers;
 
 #[cfg_attr(target_os = "linux", path = "linux/mod.rs")]

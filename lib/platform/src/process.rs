@@ -167,6 +167,12 @@ pub fn drop_rights(schemes: &[&str]) -> Result<()> {
     os::drop_rights(schemes)
 }
 
+/// Does a short piece of `work` wholly before the process exits, or not at all. Any thread but the
+/// main one must start threads this way: on Redox, a process that exits meanwhile never ends.
+pub fn without_exit<T>(work: impl FnOnce() -> T) -> T {
+    os::without_exit(work)
+}
+
 static STOP: AtomicU32 = AtomicU32::new(0);
 
 /// Turns SIGINT, SIGTERM and SIGHUP into a request to stop.

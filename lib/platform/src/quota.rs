@@ -15,6 +15,9 @@ const FEW: usize = 16;
 const ALL_USERS: usize = 2048;
 
 pub static HANDLES: Quota = Quota::new();
+/// Calls in progress. On Linux a handle has only one at a time.
+#[cfg(target_os = "redox")]
+pub static CALLS: Quota = Quota::new();
 
 /// How many places each user holds.
 pub struct Quota(Mutex<BTreeMap<u32, usize>>);

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-use crate::Result;
+use crate::{Result, process};
 
 /// The most jobs in progress at once. Further ones are refused.
-const LIMIT: usize = 4096;
+pub const LIMIT: usize = 4096;
 /// A thread that finds so many others waiting ends.
 const SPARE: usize = 8;
 
@@ -45,7 +45,8 @@ impl<W: Work> Workers<W> {
         self.waiting.fetch_add(1, SeqCst);
         let workers = Arc::clone(self);
         let thread = std::thread::Builder::new().name(self.name.clone());
-        let spawned = thread.stack_size(512 << 10).spawn(move || workers.serve());
+        let thread = thread.stack_size(512 << 10);
+        let spawned = process::without_exit(|| thread.spawn(move || workers.serve()));
         spawned.map(drop).map_err(|error| {
             self.threads.fetch_sub(1, SeqCst);
             self.waiting.fetch_sub(1, SeqCst);

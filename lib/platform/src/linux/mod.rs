@@ -6,6 +6,7 @@ mod gate;
 mod pages;
 mod server;
 mod sockets;
+mod unix_socket;
 mod wire;
 
 use std::ffi::{CString, OsStr};
@@ -25,6 +26,7 @@ pub use disk::open_disk;
 pub use gate::{Gate, Passage};
 pub use pages::Pages;
 pub use server::{Registration, serve};
+pub use unix_socket::{Removable, knock};
 
 use crate::{Errno, Result};
 
@@ -111,6 +113,11 @@ pub fn begin_service(name: &str) {
     unsafe {
         libc::mallopt(libc::M_ARENA_MAX, 1)
     };
+}
+
+/// Linux ends a thread with its process, however new it is.
+pub fn without_exit<T>(work: impl FnOnce() -> T) -> T {
+    work()
 }
 
 /// A Linux service runs as the user who started it, and only makes sure of gaining nothing more.

@@ -18,6 +18,7 @@ pub struct Opened<S: Scheme> {
     open: S::Open,
     /// The kernel takes the pages only after our response, so they must not go before the `munmap`.
     loans: Mutex<Vec<Loan>>,
+    pub opener: u32,
     _ticket: Ticket,
 }
 
@@ -83,6 +84,7 @@ impl<S: Scheme> SchemeSync for Call<'_, S> {
             _ticket: quota::HANDLES.take(ctx.uid)?,
             open: self.scheme.open(caller(ctx), &path, flags, mode)?,
             loans: Mutex::default(),
+            opener: ctx.uid,
         };
         Ok(OpenResult::ThisScheme {
             number: self.service.add(opened)?,

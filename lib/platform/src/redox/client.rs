@@ -67,14 +67,15 @@ impl Connection {
         answer(call::fsync(self.fd()))
     }
 
-    /// A call has one buffer, and the reply takes the place of the request in it.
+    /// A call has one buffer, and the reply takes the place of the request in it. It starts at an odd
+    /// address, so that an ordinary one holds [no whole page](crate::socket::LARGEST_TRANSFER).
     pub fn call(&self, request: &[u8], room: usize) -> Result<Vec<u8>> {
-        let mut buffer = request.to_vec();
-        buffer.resize(request.len().max(room), 0);
+        let mut memory = vec![0; 1 + request.len().max(room)];
+        let buffer = &mut memory[1..];
+        buffer[..request.len()].copy_from_slice(request);
         let sizes = [request.len() as u64, room as u64];
-        let reply = call::call_rw(self.fd(), &mut buffer, CallFlags::empty(), &sizes);
-        buffer.truncate(answer(reply)?);
-        Ok(buffer)
+        let size = answer(call::call_rw(self.fd(), buffer, CallFlags::empty(), &sizes))?;
+        Ok(buffer.get(..size).ok_or(Errno::BAD_MESSAGE)?.to_vec())
     }
 
     pub fn map(&self, offset: u64, size: usize, times: usize) -> Result<Pages> {

@@ -1,7 +1,7 @@
 //! The Redox back end: a scheme is a scheme, and shared memory is a mapping of a handle.
 //!
 //! Calls go through the C library, whose interface is stable, wherever it has them. Futexes,
-//! renaming by handle, withdrawing a name and the undertaker's responses go straight to the kernel.
+//! renaming and removing by handle, withdrawing a name and the undertaker's responses go straight to the kernel.
 
 mod calls;
 mod client;
@@ -13,13 +13,17 @@ mod server;
 mod socket;
 mod translate;
 mod undertaker;
+mod unix_socket;
 mod wait;
 
 pub use client::{Connection, remove};
 pub use disk::open_disk;
 pub use pages::Pages;
-pub use process::{begin_service, drop_rights, lock_memory, notify_init, raise_priority};
+pub use process::{
+    begin_service, drop_rights, lock_memory, notify_init, raise_priority, without_exit,
+};
 pub use server::{Registration, serve};
+pub use unix_socket::{Removable, knock};
 pub use wait::{TICK, futex_wait, futex_wake, read_clock};
 
 use crate::{Errno, lock};

@@ -2,6 +2,8 @@
 
 #![allow(unsafe_code)]
 
+use std::sync::{Once, RwLock};
+
 use libredox::call;
 
 use super::{names, socket, undertaker};
@@ -32,6 +34,20 @@ pub fn raise_priority() -> Result<()> {
         0 => Ok(()),
         _ => Err(std::io::Error::last_os_error().into()),
     }
+}
+
+/// The process manager kills the threads that a process has when it exits, and waits for all to be
+/// gone. One that is made just after that is never started and never killed, not even by SIGKILL.
+pub fn without_exit<T>(work: impl FnOnce() -> T) -> T {
+    static RUNNING: RwLock<()> = RwLock::new(());
+    static REGISTERED: Once = Once::new();
+    extern "C" fn on_exit() {
+        std::mem::forget(RUNNING.write());
+    }
+    // SAFETY: the function takes a lock, and needs nothing that an exit has torn down.
+    REGISTERED.call_once(|| _ = unsafe { libc::atexit(on_exit) });
+    let _running = RUNNING.read();
+    work()
 }
 
 /// Redox never pages memory out.

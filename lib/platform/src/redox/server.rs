@@ -17,7 +17,7 @@ use super::calls::{Call, Opened};
 use super::names::Name;
 use super::{lock, socket};
 use crate::workers::{self, Work};
-use crate::{Errno, Result, Scheme};
+use crate::{Errno, Result, Scheme, quota};
 
 /// The handle that the scheme's name leads to. All others are opened from it.
 pub const ROOT: usize = 0;
@@ -138,6 +138,13 @@ impl<S: Scheme> Work for Service<S> {
     fn run(&self, job: Job<S>) {
         match job {
             Job::Call(op, caller, opened) => {
+                // For many calls on a handle, the kernel does not say which user makes them.
+                let user = opened.as_ref().map_or(caller.uid, |opened| opened.opener);
+                let ticket = quota::CALLS.take(user);
+                // Nobody could repeat an unmapping, and it saves what was written to the map.
+                if ticket.is_err() && !matches!(op, Op::Munmap { .. }) {
+                    return self.respond(Response::err(libc::EAGAIN, op));
+                }
                 let mut call = Call::new(self, opened.as_deref());
                 self.respond(op.handle_sync(caller, &mut call, &mut SchemeState::new()));
             }

@@ -12,13 +12,13 @@ use std::{env, mem, process, thread};
 
 use syscall::schemev2::{Cqe, CqeOpcode, Sqe};
 
-use crate::{Errno, Result};
+use crate::{Errno, Result, workers};
 
 const VARIABLE: &str = "DROPS_UNDERTAKER";
 /// The socket is its standard output.
 const SOCKET: usize = 1;
 /// The kernel numbers the requests in progress from 0. This is well above what a service takes on.
-const TAGS: u32 = 4096;
+const TAGS: u32 = 2 * workers::LIMIT as u32;
 /// Clients go on sending for a while, if only to unmap. Closing the socket on one would strand it.
 const WAKE: Duration = Duration::from_secs(10);
 
