@@ -22,6 +22,9 @@ pub use status::{Status, status};
 /// The name of the service, and of the scheme that holds its [`Status`].
 pub const NAME: &str = "linux-stub";
 
+/// What it opens once it has its sockets: the disks after qasd's restart, and Redox's event queues.
+const NEEDED_SCHEMES: &[&str] = &[qasd_api::SCHEME, "event"];
+
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -51,15 +54,31 @@ pub fn is_wanted(system: &config::System) -> bool {
 
 /// Serves the system's exports and its mount until the process is asked to stop.
 pub fn run(namespace: &Namespace, system: &config::System) -> Result<(), Error> {
-    let exports = Arc::new(nbd::Server::start(namespace, &system.nbd)?);
+    let exports = Arc::new(nbd::Server::open(namespace, &system.nbd)?);
+    let outcome = serve(namespace, system, &exports);
+    exports.stop();
+    outcome.map(drop)
+}
+
+/// The name on offer is returned, so that no other linux-stub starts before this one has finished.
+fn serve(
+    namespace: &Namespace,
+    system: &config::System,
+    exports: &Arc<nbd::Server>,
+) -> Result<platform::Server, Error> {
     let mount = Arc::new(OnceLock::new());
-    let parts = (Arc::clone(&exports), Arc::clone(&mount));
+    let parts = (Arc::clone(exports), Arc::clone(&mount));
     let status = move || Status {
         service: About::this_process(NAME),
         exports: parts.0.status(),
         mount: parts.1.get().map(fuse::Mount::status),
     };
-    let _server = status::serve(namespace, status.clone())?;
+    let server = status::serve(namespace, status.clone())?;
+    // An ordinary user mounts and unmounts through `fusermount3`, which has to gain root's rights.
+    if system.fuse.is_none() || process::uid() == 0 {
+        process::drop_rights(NEEDED_SCHEMES).map_err(Error::Scheme)?;
+    }
+    exports.serve()?;
     if let Some(settings) = &system.fuse {
         _ = mount.set(fuse::Mount::start(namespace, settings, system).map_err(Error::Mount)?);
     }
@@ -67,6 +86,5 @@ pub fn run(namespace: &Namespace, system: &config::System) -> Result<(), Error> 
     process::announce_ready();
     process::wait_for_stop();
     mount.get().inspect(|mount| mount.stop());
-    exports.stop();
-    Ok(())
+    Ok(server)
 }

@@ -2,6 +2,7 @@
 
 use std::{io, thread};
 
+use platform::process;
 use qasd_api::Queue;
 use units::Bytes;
 
@@ -34,7 +35,8 @@ pub fn serve(export: &Export, socket: &Socket, queue: Queue) -> io::Result<()> {
     socket.limit_sends();
     thread::scope(|scope| {
         let replies = thread::Builder::new().name("nbd replies".into());
-        let replies = replies.spawn_scoped(scope, || Replies::run(&connection, queue))?;
+        let reply = || Replies::run(&connection, queue);
+        let replies = process::without_exit(|| replies.spawn_scoped(scope, reply))?;
         let asking = Intake::run(&connection);
         rooms.wait_until_all_are_free();
         connection.end();

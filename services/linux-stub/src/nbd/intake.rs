@@ -196,7 +196,7 @@ impl<'c, 'a> Intake<'c, 'a> {
 
     fn refill(&mut self) -> io::Result<()> {
         self.submit()?;
-        let mut socket = self.connection.socket.plain();
+        let mut socket = self.connection.socket;
         self.unread = loop {
             match socket.read(&mut self.inbox[..self.appetite]) {
                 Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),

@@ -58,14 +58,23 @@ pub struct ExportStatus {
 pub struct Server {
     /// With the addresses as they have turned out.
     exports: Vec<(config::nbd::Export, Arc<Export>)>,
+    doors: Vec<Arc<Door>>,
     clients: Arc<Clients>,
 }
 
+/// An address leads only to its own exports, so that a port never opens up what is on a socket.
+struct Door {
+    address: Address,
+    listener: Listener,
+    exports: Vec<Arc<Export>>,
+}
+
 impl Server {
-    pub fn start(namespace: &Namespace, wanted: &[config::nbd::Export]) -> Result<Self, Error> {
+    /// Claims the disks and the addresses. Clients wait until [`serve`](Self::serve).
+    pub fn open(namespace: &Namespace, wanted: &[config::nbd::Export]) -> Result<Self, Error> {
         let mut server = Self::default();
         for config in wanted {
-            let export = open(namespace, config, wanted).map_err(|cause| Error::Export {
+            let export = open_export(namespace, config, wanted).map_err(|cause| Error::Export {
                 name: config.name.clone(),
                 device: config.device.clone(),
                 cause,
@@ -77,17 +86,14 @@ impl Server {
                 .iter()
                 .all(|other| other.address != *address)
             {
-                server.listen(address).map_err(|cause| Error::Listen {
-                    address: address.to_string(),
-                    cause,
-                })?;
+                let bound = server.bind(address).inspect_err(|_| server.stop());
+                bound.map_err(|cause| cannot_listen(address, cause))?;
             }
         }
         Ok(server)
     }
 
-    /// An address leads only to its own exports, so that a port never opens up what is on a socket.
-    fn listen(&mut self, address: &Address) -> io::Result<()> {
+    fn bind(&mut self, address: &Address) -> io::Result<()> {
         let (listener, bound) = Listener::bind(address)?;
         if matches!(bound, Address::Tcp(tcp) if !tcp.ip().is_loopback()) {
             log::warn!("NBD has no passwords: whoever can reach {bound} has its exports");
@@ -97,9 +103,19 @@ impl Server {
             config.address = bound.clone();
             Arc::clone(export)
         });
-        let (exports, clients): (Arc<[_]>, _) = (here.collect(), Arc::clone(&self.clients));
-        spawn("nbd listener", move || {
-            accept(&listener, &exports, &clients)
+        self.doors.push(Arc::new(Door {
+            exports: here.collect(),
+            address: bound,
+            listener,
+        }));
+        Ok(())
+    }
+
+    pub fn serve(&self) -> Result<(), Error> {
+        self.doors.iter().try_for_each(|door| {
+            let (own, clients) = (Arc::clone(door), Arc::clone(&self.clients));
+            spawn("nbd listener", move || accept(&own, &clients))
+                .map_err(|cause| cannot_listen(&door.address, cause))
         })
     }
 
@@ -123,11 +139,7 @@ impl Server {
 
     /// Removes the sockets, and answers what has been asked.
     pub fn stop(&self) {
-        for (config, _) in &self.exports {
-            if let Address::Socket(path) = &config.address {
-                _ = std::fs::remove_file(path);
-            }
-        }
+        self.doors.iter().for_each(|door| door.listener.withdraw());
         self.clients.stop();
         let limit = clock::now() + FAREWELL;
         while !self.clients.is_empty() && clock::now() < limit {
@@ -136,8 +148,13 @@ impl Server {
     }
 }
 
+fn cannot_listen(address: &Address, cause: io::Error) -> Error {
+    let address = address.to_string();
+    Error::Listen { address, cause }
+}
+
 /// Opens one of `all` the exports, and keeps it open across qasd's restarts.
-fn open(
+fn open_export(
     namespace: &Namespace,
     config: &config::nbd::Export,
     all: &[config::nbd::Export],
@@ -191,12 +208,12 @@ fn rival<'c>(
     Some(&other.device)
 }
 
-fn accept(listener: &Listener, exports: &Arc<[Arc<Export>]>, clients: &Arc<Clients>) {
+fn accept(door: &Arc<Door>, clients: &Arc<Clients>) {
     loop {
-        let started = listener.accept().and_then(|socket| {
-            let exports = Arc::clone(exports);
+        let started = door.listener.accept().and_then(|socket| {
+            let door = Arc::clone(door);
             clients.enter(socket).map_or(Ok(()), |client| {
-                spawn("nbd intake", move || report(serve(&client, &exports)))
+                spawn("nbd intake", move || report(serve(&client, &door.exports)))
             })
         });
         if started.is_err() {
@@ -213,7 +230,7 @@ fn serve(client: &Client, exports: &[Arc<Export>]) -> io::Result<()> {
         let queue = || export.queue().map_err(|error| error.to_string());
         Ok((export, client.choose(&export.offer.name, queue)?))
     };
-    match handshake::negotiate(client.socket.plain(), &offers, open)? {
+    match handshake::negotiate(&*client.socket, &offers, open)? {
         Some((export, queue)) => connection::serve(export, &client.socket, queue),
         None => Ok(()),
     }
@@ -230,8 +247,6 @@ fn report(outcome: io::Result<()>) {
 }
 
 fn spawn(name: &str, run: impl FnOnce() + Send + 'static) -> io::Result<()> {
-    thread::Builder::new()
-        .name(name.into())
-        .spawn(run)
-        .map(drop)
+    let thread = thread::Builder::new().name(name.into());
+    process::without_exit(|| thread.spawn(run)).map(drop)
 }

@@ -205,7 +205,7 @@ impl<'c, 'a> Replies<'c, 'a> {
                 break;
             }
         }
-        let count = self.connection.socket.send(&parts)?;
+        let count = self.connection.socket.send(&mut parts)?;
         self.sent += count;
         while let Some(size) = self
             .outbox

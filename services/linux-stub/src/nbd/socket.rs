@@ -3,23 +3,27 @@
 #![allow(unsafe_code)]
 
 use std::fs::{self, File, Permissions};
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, Read, Write};
 use std::marker::PhantomData;
 use std::net::TcpListener;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::net::UnixListener;
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use config::nbd::Address;
 use platform::Span;
+use platform::socket::{self, LARGEST_TRANSFER, SEND_TIME_LIMITS, SocketFile, UNIX_CAN_SHUT_DOWN};
 
 /// A send gives up after so long, so that its thread can do its other work.
 const SEND_LIMIT: Duration = Duration::from_millis(100);
+/// How soon a reader finds its socket shut down, if the system cannot wake it.
+const GLANCE: Duration = Duration::from_millis(200);
 
 pub enum Listener {
-    Unix(UnixListener),
+    Unix(UnixListener, SocketFile),
     Tcp(TcpListener),
 }
 
@@ -27,7 +31,10 @@ impl Listener {
     /// Also returns the address as it has turned out, since port 0 asks for any port.
     pub fn bind(address: &Address) -> io::Result<(Self, Address)> {
         match address {
-            Address::Socket(path) => Ok((Self::Unix(bind_path(path)?), address.clone())),
+            Address::Socket(path) => {
+                let listener = Self::Unix(bind_path(path)?, SocketFile::at(path)?);
+                Ok((listener, address.clone()))
+            }
             Address::Tcp(address) => {
                 let listener = TcpListener::bind(address)?;
                 let address = Address::Tcp(listener.local_addr()?);
@@ -37,21 +44,31 @@ impl Listener {
     }
 
     pub fn accept(&self) -> io::Result<Socket> {
-        let socket = |file: OwnedFd| Socket(file.into());
         Ok(match self {
-            Self::Unix(listener) => {
-                let socket = socket(listener.accept()?.0.into());
+            Self::Unix(listener, _) => {
+                // On Redox, an `accept` outlives a killed process, and would swallow a client.
+                while !socket::has_input_within(listener, Duration::MAX)? {}
+                let stream = listener.accept()?.0;
+                stream.set_nonblocking(false)?;
+                let socket = Socket::new(stream.into(), UNIX_CAN_SHUT_DOWN);
                 // TCP finds the size of its buffers by itself.
                 socket.try_option(libc::SOL_SOCKET, libc::SO_SNDBUF, 1 << 20);
                 socket
             }
             Self::Tcp(listener) => {
-                let socket = socket(listener.accept()?.0.into());
+                let socket = Socket::new(listener.accept()?.0.into(), true);
                 socket.try_option(libc::IPPROTO_TCP, libc::TCP_NODELAY, 1);
                 socket.try_option(libc::SOL_SOCKET, libc::SO_KEEPALIVE, 1);
                 socket
             }
         })
+    }
+
+    /// Leaves no socket's file behind.
+    pub fn withdraw(&self) {
+        if let Self::Unix(_, file) = self {
+            _ = file.remove();
+        }
     }
 }
 
@@ -61,24 +78,31 @@ fn bind_path(path: &Path) -> io::Result<UnixListener> {
         if !found.file_type().is_socket() {
             return Err(io::Error::other("a file is there that is no socket"));
         }
-        match UnixStream::connect(path) {
-            Err(error) if error.kind() == ErrorKind::ConnectionRefused => fs::remove_file(path)?,
-            Err(error) => return Err(error),
-            Ok(_) => return Err(io::Error::other("another program listens there")),
+        if socket::has_listener(path)? {
+            return Err(io::Error::other("another program listens there"));
         }
+        fs::remove_file(path)?;
     }
     let listener = UnixListener::bind(path)?;
-    // Whoever connects has the whole disk.
+    // Whoever connects has the whole disk, so those who have come before this are turned away.
     fs::set_permissions(path, Permissions::from_mode(0o600))?;
+    listener.set_nonblocking(true)?;
+    while listener.accept().is_ok() {}
     Ok(listener)
 }
 
-pub struct Socket(File);
+pub struct Socket {
+    file: File,
+    /// Stands in for the system's `shutdown`, where there is none.
+    is_shut: Option<AtomicBool>,
+}
 
 impl Socket {
-    /// For bytes in ordinary memory.
-    pub fn plain(&self) -> &File {
-        &self.0
+    fn new(socket: OwnedFd, can_shut_down: bool) -> Self {
+        Self {
+            file: socket.into(),
+            is_shut: (!can_shut_down).then(AtomicBool::default),
+        }
     }
 
     /// From now on a [`send`](Self::send) to a client that does not read comes back.
@@ -87,14 +111,16 @@ impl Socket {
             tv_sec: 0,
             tv_usec: SEND_LIMIT.as_micros() as _,
         };
-        self.try_option(libc::SOL_SOCKET, libc::SO_SNDTIMEO, limit);
+        for &option in SEND_TIME_LIMITS {
+            self.try_option(libc::SOL_SOCKET, option, limit);
+        }
     }
 
     /// Not every system has every option, and the server works without.
     fn try_option<T>(&self, level: i32, name: i32, value: T) {
         let (start, size) = ((&raw const value).cast(), size_of::<T>() as _);
         // SAFETY: the call reads `size` bytes from `value`, which outlives it.
-        unsafe { libc::setsockopt(self.0.as_raw_fd(), level, name, start, size) };
+        unsafe { libc::setsockopt(self.file.as_raw_fd(), level, name, start, size) };
     }
 
     /// Fills all of `span`.
@@ -102,8 +128,10 @@ impl Socket {
         let mut done = 0;
         while done < span.size() {
             let (start, size) = (span.as_ptr().wrapping_add(done), span.size() - done);
+            let size = size.min(LARGEST_TRANSFER);
+            self.await_input()?;
             // SAFETY: this is a part of the span, which is valid for writes.
-            match count(unsafe { libc::read(self.0.as_raw_fd(), start.cast(), size) })? {
+            match count(unsafe { libc::read(self.file.as_raw_fd(), start.cast(), size) })? {
                 Some(0) => return Err(ErrorKind::UnexpectedEof.into()),
                 count => done += count.unwrap_or(0),
             }
@@ -111,11 +139,34 @@ impl Socket {
         Ok(())
     }
 
-    /// Says how many bytes have gone, which is none if the client is not reading.
-    pub fn send(&self, parts: &[Part<'_>]) -> io::Result<usize> {
+    /// Does a read's waiting for it, if nothing could end that. Fails once the socket is shut down.
+    fn await_input(&self) -> io::Result<()> {
+        while let Some(is_shut) = &self.is_shut {
+            if is_shut.load(Relaxed) {
+                return Err(ErrorKind::UnexpectedEof.into());
+            }
+            if socket::has_input_within(&self.file, GLANCE)? {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Says how many bytes have gone, which is none if the client is not reading. It may shorten `parts`.
+    pub fn send(&self, parts: &mut [Part<'_>]) -> io::Result<usize> {
+        let mut room = LARGEST_TRANSFER;
+        for Part(part, _) in &mut *parts {
+            part.iov_len = part.iov_len.min(room);
+            room -= part.iov_len;
+        }
         // SAFETY: a `Part` is an `iovec` of memory that is valid for reads while it lives.
-        let sent =
-            unsafe { libc::writev(self.0.as_raw_fd(), parts.as_ptr().cast(), parts.len() as _) };
+        let sent = unsafe {
+            libc::writev(
+                self.file.as_raw_fd(),
+                parts.as_ptr().cast(),
+                parts.len() as _,
+            )
+        };
         Ok(count(sent)?.unwrap_or(0))
     }
 
@@ -130,19 +181,50 @@ impl Socket {
     }
 
     fn shut_down(&self, how: i32) {
-        // SAFETY: the call takes no pointers, and the descriptor is open.
-        unsafe { libc::shutdown(self.0.as_raw_fd(), how) };
+        match &self.is_shut {
+            Some(is_shut) => is_shut.store(true, Relaxed),
+            // SAFETY: the call takes no pointers, and the descriptor is open.
+            None => _ = unsafe { libc::shutdown(self.file.as_raw_fd(), how) },
+        }
+    }
+}
+
+/// For bytes in ordinary memory.
+impl Read for &Socket {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let size = buffer.len().min(LARGEST_TRANSFER);
+        loop {
+            self.await_input()?;
+            match (&self.file).read(&mut buffer[..size]) {
+                Err(error) if is_passing(&error) => {}
+                outcome => return outcome,
+            }
+        }
+    }
+}
+
+impl Write for &Socket {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        (&self.file).write(&bytes[..bytes.len().min(LARGEST_TRANSFER)])
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }
 
 /// What a transfer has returned. None if it is to be tried again.
 fn count(result: isize) -> io::Result<Option<usize>> {
     match usize::try_from(result).map_err(|_| io::Error::last_os_error()) {
-        Err(error) if matches!(error.kind(), ErrorKind::Interrupted | ErrorKind::WouldBlock) => {
-            Ok(None)
-        }
+        Err(error) if is_passing(&error) => Ok(None),
         other => other.map(Some),
     }
+}
+
+/// If it is the connection that has timed out, the next attempt finds it ended.
+fn is_passing(error: &io::Error) -> bool {
+    use ErrorKind::{Interrupted, TimedOut, WouldBlock};
+    matches!(error.kind(), Interrupted | TimedOut | WouldBlock)
 }
 
 /// Like an [`io::IoSlice`], but it can also stand for shared memory.
