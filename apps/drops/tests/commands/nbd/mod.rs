@@ -4,6 +4,7 @@ mod client;
 mod guest;
 mod protocol;
 mod reservations;
+mod restarts;
 mod tools;
 
 use std::process::Command;
@@ -43,6 +44,7 @@ fn an_export_that_cannot_be_offered_stops_the_start_and_says_why() {
     rig.write("notes.txt", "precious");
     let _taken = std::os::unix::net::UnixListener::bind(rig.path("taken.sock")).unwrap();
     let good = format!("{}{EXPORT}", crate::qasd::MODELLED);
+    let second = "[[nbd]]\ndevice = 'disk:/0'\nread_only = true\nsocket = ";
     for (status, system, cause) in [
         (
             2,
@@ -56,7 +58,7 @@ fn an_export_that_cannot_be_offered_stops_the_start_and_says_why() {
         ),
         (1, good.replace("disk:/0", "disk:/0p3"), "no such partition"),
         (1, format!("{good}bandwidth = '1 GiB/s'"), "would fit"),
-        (1, good.replace("nbd.sock", "notes.txt"), "no socket"),
+        (1, format!("{good}{second}'notes.txt'"), "no socket"),
         (
             1,
             good.replace("nbd.sock", "taken.sock"),
@@ -71,6 +73,7 @@ fn an_export_that_cannot_be_offered_stops_the_start_and_says_why() {
         rig.write("system.toml", system);
         let message = rig.fails(status, "up system.toml");
         assert!(message.contains(cause), "{message}");
+        assert!(!rig.path("nbd.sock").exists());
     }
     assert_eq!(rig.read("notes.txt"), b"precious");
 }
@@ -104,4 +107,19 @@ fn no_other_process_can_write_to_an_exported_disk() {
     let (rig, _up, _) = start(PLAIN);
     let opened = qasd_api::Disk::open(&rig.namespace(), "disk:/0", units::Direction::Write);
     assert_eq!(opened.err(), Some(platform::Errno::BUSY.into()));
+}
+
+#[test]
+fn the_threads_that_face_clients_can_gain_no_rights() {
+    let (rig, _up, _) = start(PLAIN);
+    let mut client = client::Client::to(&rig, "vm");
+    client.read(0, 1);
+    let stub = &rig.json("status")["services"][reservations::LINUX_STUB]["pid"];
+    let threads = std::fs::read_dir(format!("/proc/{stub}/task")).unwrap();
+    let states = threads.flat_map(|thread| std::fs::read_to_string(thread?.path().join("status")));
+    let states = Vec::from_iter(states);
+    for name in ["nbd listener", "nbd intake", "nbd replies"] {
+        let state = states.iter().find(|state| state.contains(name)).unwrap();
+        assert!(state.contains("NoNewPrivs:\t1"), "{state}");
+    }
 }

@@ -10,12 +10,16 @@ use super::{EXPORT, SIZE};
 use crate::qasd::{MODELLED, noise, start};
 use crate::rig::{Rig, signal};
 
-fn reserved() -> String {
+/// Their places among the services.
+const QASD: usize = 0;
+pub const LINUX_STUB: usize = 1;
+
+pub fn reserved() -> String {
     format!("{MODELLED}{EXPORT}bandwidth = '1 MiB/s'\nperiod = '250ms'\nrequest_size = '64KiB'\n")
 }
 
 /// The status, once it shows the export's stream and this generation of a service.
-fn status_with(rig: &Rig, service: usize, generation: u32) -> Value {
+pub fn status_with(rig: &Rig, service: usize, generation: u32) -> Value {
     let status = (0..3000).find_map(|_| {
         thread::sleep(Duration::from_millis(20));
         let output = rig.drops("status --json").output().unwrap();
@@ -26,7 +30,7 @@ fn status_with(rig: &Rig, service: usize, generation: u32) -> Value {
     status.expect("the reservation does not come back")
 }
 
-fn kill(status: &Value, service: usize) {
+pub fn kill(status: &Value, service: usize) {
     signal(
         "KILL",
         status["services"][service]["pid"].as_u64().unwrap() as u32,
@@ -61,14 +65,14 @@ fn a_client_never_notices_that_qasd_is_killed() {
     image[SIZE - 8192..].fill(5);
     image[3..3 + data.len()].copy_from_slice(&data);
 
-    let first = status_with(&rig, 0, 1);
+    let first = status_with(&rig, QASD, 1);
     busy.send(&[&request(WRITE | FUA, 1, 3, data.len()), &data[..]].concat());
-    kill(&first, 0);
+    kill(&first, QASD);
     assert_eq!(busy.reply(), (0, 1));
 
-    let second = status_with(&rig, 0, 2);
+    let second = status_with(&rig, QASD, 2);
     busy.send(&request(READ, 2, 0, SIZE - 8192));
-    kill(&second, 0);
+    kill(&second, QASD);
     assert!(busy.reply() == (0, 2) && image.starts_with(&busy.take(SIZE - 8192)));
     halfway.send(&[5; 4192]);
     assert_eq!(halfway.reply(), (0, 1));
@@ -79,7 +83,7 @@ fn a_client_never_notices_that_qasd_is_killed() {
 #[test]
 fn an_idle_export_gets_its_reservation_back_whichever_service_is_killed() {
     let (rig, up, image) = start(&reserved());
-    for service in 0..2 {
+    for service in [QASD, LINUX_STUB] {
         kill(&status_with(&rig, service, 1), service);
         status_with(&rig, service, 2);
     }
