@@ -1,8 +1,9 @@
 //! The Redox back end of `platform`, tried with a small service of our own.
 
+use std::os::unix::process::CommandExt;
 use std::process::Child;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
-use std::sync::{Arc, Barrier};
+use std::sync::{Arc, Barrier, mpsc};
 use std::time::Duration;
 use std::{fs, thread};
 
@@ -37,6 +38,13 @@ impl Scheme for Lender {
     fn sync(&self, (): &()) -> Result<()> {
         self.meeting.wait();
         Ok(())
+    }
+
+    /// Never returns.
+    fn set_size(&self, (): &(), _: u64) -> Result<()> {
+        loop {
+            thread::park();
+        }
     }
 
     fn call(&self, (): &(), request: &[u8]) -> Result<Vec<u8>> {
@@ -101,6 +109,13 @@ pub fn be_middle() {
     process::wait_for_stop();
 }
 
+/// Offers a scheme and ends. Withdrawing it makes a request, for which a thread is started.
+pub fn be_brief() {
+    process::begin_service("brief");
+    let _server = lend("brief", &Arc::new(Memory::new(PAGE).unwrap())).unwrap();
+    thread::sleep(Duration::from_millis(20));
+}
+
 /// A process in one of the roles above, which is killed at the end.
 struct Role(Child);
 
@@ -154,6 +169,26 @@ pub fn blocked_calls_hold_up_no_other() {
     });
 }
 
+/// Makes more endless calls on one handle than a user may, and sees the rest refused.
+pub fn be_greedy() {
+    const ALLOWED: usize = 256;
+    const FURTHER: usize = 10;
+    let (handle, (sender, outcomes)) = (Arc::new(open("owner").unwrap()), mpsc::channel());
+    for _ in 0..ALLOWED + FURTHER {
+        let (handle, sender) = (Arc::clone(&handle), sender.clone());
+        thread::spawn(move || sender.send(handle.set_size(0)));
+    }
+    let refusals = Vec::from_iter(outcomes.iter().take(FURTHER));
+    assert_eq!(refusals, [Err(Errno(libc::EAGAIN)); FURTHER]);
+}
+
+pub fn one_user_cannot_take_all_of_a_services_threads() {
+    let _owner = Role::start("backend::be_owner");
+    let mut greedy = programs::this("backend::be_greedy");
+    assert!(greedy.uid(1000).status().unwrap().success());
+    assert!(open("owner").unwrap().stat().is_ok());
+}
+
 pub fn a_service_gives_up_its_rights() {
     std::env::set_current_dir("/").unwrap();
     let paths = [
@@ -166,6 +201,14 @@ pub fn a_service_gives_up_its_rights() {
     let _owner = Role::start("backend::be_owner");
     let reachable: Vec<String> = open("owner").unwrap().ask(&&paths[..]).unwrap();
     assert_eq!(reachable, ["/scheme/null"]);
+}
+
+pub fn a_service_ends_while_it_starts_a_thread() {
+    for _ in 0..10 {
+        let mut brief = programs::this("backend::be_brief").spawn().unwrap();
+        let status = programs::wait_within(&mut brief, Duration::from_secs(20));
+        assert!(status.unwrap().success());
+    }
 }
 
 pub fn a_dead_service_is_told_and_replaced() {

@@ -30,7 +30,9 @@ const CHECKS: &[Check] = named![
     backend::the_clock_never_steps_back,
     backend::memory_and_futexes_span_three_processes,
     backend::blocked_calls_hold_up_no_other,
+    backend::one_user_cannot_take_all_of_a_services_threads,
     backend::a_service_gives_up_its_rights,
+    backend::a_service_ends_while_it_starts_a_thread,
     backend::a_dead_service_is_told_and_replaced,
     backend::a_killed_service_leaves_no_client_waiting,
     backend::a_confined_service_finds_a_restarted_one,
@@ -56,11 +58,19 @@ const CHECKS: &[Check] = named![
     system::a_playback_outlives_a_killed_dropsfs_and_qasd,
     system::the_system_stops_when_asked,
     system::streams_keep_their_promises_on_a_drive_model,
-    nbd::a_client_reads_an_exported_partition,
+    nbd::a_system_with_an_export_stops_with_or_without_clients,
+    nbd::an_export_on_a_socket_serves_and_outlives_its_services,
+    nbd::an_export_on_a_port_serves_and_outlives_its_services,
 ];
 
 /// What checks start as further processes.
-const ROLES: &[Check] = named![backend::be_owner, backend::be_middle, users::be_user];
+const ROLES: &[Check] = named![
+    backend::be_owner,
+    backend::be_middle,
+    backend::be_greedy,
+    backend::be_brief,
+    users::be_user
+];
 
 const TIME_LIMIT: Duration = Duration::from_secs(200);
 

@@ -62,6 +62,15 @@ pub fn json(text: &str) -> serde_json::Value {
     serde_json::from_str(text).unwrap()
 }
 
+/// The process and the generation of a service.
+pub fn find(service: &str) -> (u64, u64) {
+    let status = json(&run("drops status --json"));
+    let mut services = status["services"].as_array().unwrap().iter();
+    let found = services.find(|about| about["name"] == service).unwrap();
+    let number = |field: &str| found[field].as_u64().unwrap();
+    (number("pid"), number("generation"))
+}
+
 /// A system of a check's own.
 pub struct System(Child);
 
@@ -72,6 +81,9 @@ impl System {
 
     pub fn stop(mut self) {
         signal(self.0.id().into(), libc::SIGTERM);
-        assert!(self.0.wait().unwrap().success());
+        let status = wait_within(&mut self.0, Duration::from_secs(30));
+        let threads = || std::fs::read_to_string("/scheme/sys/context").unwrap();
+        let status = status.unwrap_or_else(|_| panic!("it does not stop:\n{}", threads()));
+        assert!(status.success());
     }
 }

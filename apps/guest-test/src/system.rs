@@ -7,7 +7,7 @@ use std::time::Duration;
 use libc::{SIGKILL, SIGTERM};
 
 use crate::data::{leave, noise};
-use crate::programs::{System, command, json, run, signal};
+use crate::programs::{System, command, find, json, run, signal};
 use crate::say;
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -28,15 +28,6 @@ fn stream_demo(folder: &str) {
 
 pub fn streams_keep_their_promises_under_load() {
     stream_demo("/demo");
-}
-
-/// The process and the generation of a service.
-fn find(service: &str) -> (u64, u64) {
-    let status = json(&run("drops status --json"));
-    let mut services = status["services"].as_array().unwrap().iter();
-    let found = services.find(|about| about["name"] == service).unwrap();
-    let number = |field: &str| found[field].as_u64().unwrap();
-    (number("pid"), number("generation"))
 }
 
 pub fn a_playback_outlives_a_killed_dropsfs_and_qasd() {

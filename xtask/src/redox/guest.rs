@@ -32,13 +32,15 @@ pub fn test(sources: &Sources, machine: &Machine) -> Result {
     File::create(&volume)?.set_len(1 << 30)?;
     let (mbr, gpt) = (partitioned("mbr")?, partitioned("gpt")?);
 
-    let report = watch(
-        machine.command(Disks::Scratch, &[&image, &gpt], &[&volume, &mbr]),
-        PATIENCE,
-    )?;
+    let mut qemu = machine.command(Disks::Scratch, &[&image, &gpt], &[&volume, &mbr]);
+    // Redox's network stack wants an adapter even for loopback. This one is plugged into nothing.
+    qemu.args(["-device", "e1000,romfile="]);
+    let report = watch(qemu, PATIENCE, |line| println!("{line}"))?;
     let files = files_left(&report)?;
     judge(&volume, &files)?;
     let count = files.len();
+    let skips = report.iter().filter(|line| line.starts_with("SKIPPED"));
+    skips.for_each(|skip| println!("{skip}"));
     println!(
         "The guest passed. e2fsck finds its SCSI disk clean, and debugfs reads its {count} files."
     );
@@ -55,8 +57,8 @@ fn partitioned(kind: &str) -> Result<PathBuf> {
     Ok(disk)
 }
 
-/// Shows the console until the machine is off, and returns the guest's report.
-fn watch(mut qemu: Command, patience: Duration) -> Result<Vec<String>> {
+/// Lets `show` have the console until the machine is off, and returns the guest's report.
+fn watch(mut qemu: Command, patience: Duration, show: fn(&str)) -> Result<Vec<String>> {
     qemu.args(["-serial", "stdio"]);
     let mut qemu = qemu.stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
     let console = BufReader::new(qemu.stdout.take().ok_or("QEMU has no output")?);
@@ -68,7 +70,7 @@ fn watch(mut qemu: Command, patience: Duration) -> Result<Vec<String>> {
         match lines.recv_timeout(patience) {
             Ok(Ok(line)) => {
                 let line = String::from_utf8_lossy(&line);
-                println!("{}", line.trim_end());
+                show(line.trim_end());
                 report.extend(line.split_once(MARK).map(|(_, said)| said.trim().into()));
             }
             Err(RecvTimeoutError::Timeout) => {
@@ -145,7 +147,7 @@ mod tests {
     fn verdict(script: &str, patience: Duration) -> Result<usize> {
         let mut guest = Command::new("sh");
         guest.args(["-c", script, "qemu"]);
-        Ok(files_left(&watch(guest, patience)?)?.len())
+        Ok(files_left(&watch(guest, patience, |_| ())?)?.len())
     }
 
     #[test]
