@@ -35,7 +35,7 @@ pub struct Streams {
 
 /// An admitted stream. Dropping it ends it.
 pub struct Stream {
-    pid: u32,
+    caller: Caller,
     id: StreamId,
     /// Its side holds this only until it ends, so that the buffer's memory goes with the reservation.
     inner: Weak<qasd_api::Stream>,
@@ -66,7 +66,7 @@ impl Streams {
         let all = self.all();
         let find = |id: &StreamId| {
             // The newest counts, since a qasd that is restarted gives the same names out again.
-            let other = (all.iter()).rfind(|other| other.pid == stream.pid && other.id == *id);
+            let other = (all.iter()).rfind(|other| other.is_beside(stream) && other.id == *id);
             let other = other.ok_or(Errno::STALE)?;
             other.account().and_then(|_| other.inner())
         };
@@ -89,7 +89,7 @@ impl Streams {
 
     fn add(&self, caller: Caller, inner: &Arc<qasd_api::Stream>, side: Side) -> Arc<Stream> {
         let stream = Arc::new(Stream {
-            pid: caller.pid,
+            caller,
             id: inner.grant().id,
             inner: Arc::downgrade(inner),
             side,
@@ -140,6 +140,12 @@ impl Stream {
         let account = self.account();
         self.end();
         account
+    }
+
+    /// Whether one process has both. Those that have no number here are told apart by their users.
+    fn is_beside(&self, other: &Self) -> bool {
+        let (own, other) = (self.caller, other.caller);
+        own.pid == other.pid && (own.pid != 0 || own.uid == other.uid)
     }
 
     fn inner(&self) -> Result<Arc<qasd_api::Stream>> {
