@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::Parser;
-use dropsfs_api::{Demand, Dropsfs, Result};
+use dropsfs_api::{Demand, Dropsfs, Error, Result};
 use platform::{Namespace, process};
 use stream_demo::{LoadReport, Run, StreamReport, video};
 use units::{Bandwidth, Bytes, Direction, Quality, show_duration};
@@ -53,7 +53,12 @@ fn main() -> ExitCode {
             return ExitCode::SUCCESS;
         }
         Ok(false) => println!("FAILED: a promise was broken, or a byte is wrong."),
-        Err(error) => eprintln!("stream-demo: {error}"),
+        Err(error) => {
+            eprintln!("stream-demo: {error}");
+            if let Error::Invalid(_) = error {
+                return ExitCode::from(2);
+            }
+        }
     }
     ExitCode::FAILURE
 }
