@@ -125,12 +125,16 @@ impl Cache {
         (ticket, absent)
     }
 
-    fn awaits(&self, ticket: Ticket, block: Block) -> bool {
-        matches!(self.slots.get(&block), Some(Slot::Expected(awaited)) if *awaited == ticket)
+    /// The read that is bringing `block`, if one is.
+    pub fn read_of(&self, block: Block) -> Option<Ticket> {
+        match self.slots.get(&block)? {
+            Slot::Expected(ticket) => Some(*ticket),
+            Slot::Ready { .. } => None,
+        }
     }
 
     pub fn deliver(&mut self, ticket: Ticket, block: Block, buf: Buf, content: Content) {
-        if self.awaits(ticket, block) {
+        if self.read_of(block) == Some(ticket) {
             self.put(block, buf, content);
         }
     }
@@ -138,7 +142,7 @@ impl Cache {
     /// Ends a read. Those of its blocks that were not delivered are absent again.
     pub fn abandon(&mut self, ticket: Ticket, blocks: &[Block]) {
         for &block in blocks {
-            if self.awaits(ticket, block) {
+            if self.read_of(block) == Some(ticket) {
                 self.discard(block);
             }
         }

@@ -8,6 +8,7 @@ use std::io;
 use std::time::Instant;
 
 use super::dirty::Scope;
+use super::waiting::End;
 use super::{Engine, Guard, State};
 use crate::device::Buf;
 use crate::disk::superblock::{CLEAN, Superblock};
@@ -70,7 +71,7 @@ impl Engine {
         // The next commit to start has all that was done before this call, whoever makes it.
         let awaited = state.commits.started + 1;
         while state.commits.is_under_way() && (checkpoint || state.commits.finished < awaited) {
-            state = self.wait(state);
+            state = self.wait(state, End::Commit);
         }
         state.commits.check()?;
         if !checkpoint && state.commits.finished >= awaited {
@@ -94,7 +95,7 @@ impl Engine {
                 state.fail(error, unwritten.collect());
             }
         }
-        self.note_progress(&state);
+        state.sleepers.wake(End::Commit);
         self.work.notify_one();
         Ok(written?)
     }

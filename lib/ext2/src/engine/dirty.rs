@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
+use super::waiting::End;
 use super::{Engine, Guard};
 use crate::device::Buf;
 use crate::runs::{Block, Run, RunSet};
@@ -113,7 +114,7 @@ impl Engine {
     /// Writes `batch` once its turn has come.
     pub(super) fn write_batch<'a>(&'a self, mut state: Guard<'a>, batch: Batch) -> io::Result<()> {
         while (batch.after.iter()).any(|flight| state.dirty.flights.contains_key(flight)) {
-            state = self.wait(state);
+            state = self.wait(state, End::Write);
         }
         let mut written = state.commits.check();
         if written.is_ok() && !batch.blocks.is_empty() {
@@ -125,7 +126,7 @@ impl Engine {
         if let Err(error) = &written {
             state.fail(error, batch.blocks);
         }
-        self.note_progress(&state);
+        state.sleepers.wake(End::Write);
         self.schedule(&mut state);
         written
     }
@@ -159,7 +160,7 @@ impl Engine {
         let mut state = self.state();
         while state.dirty.unwritten() > limit {
             if state.dirty.waiting() < self.batch_len() {
-                state = self.wait(state);
+                state = self.wait(state, End::Write);
             } else {
                 let batch = state.dirty.take(Scope::Part(ino, self.batch_len()));
                 self.write_batch(state, batch)?;

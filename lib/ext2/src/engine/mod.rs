@@ -10,15 +10,17 @@ mod commit;
 mod dirty;
 mod helpers;
 mod mount;
+mod waiting;
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Condvar, Mutex, MutexGuard};
 use std::time::Duration;
 
 pub use self::cache::Content;
 pub use self::helpers::Chore;
 pub use self::mount::read_superblock;
+use self::waiting::{End, Sleepers};
 use self::{cache::Cache, commit::Commits, dirty::Dirty, helpers::Chores};
 use crate::device::{Blocks, Buf};
 use crate::disk::{geometry::Geometry, superblock::HAS_ERRORS};
@@ -36,8 +38,6 @@ pub struct Engine {
     /// The superblock's block as it was found, for the sake of a boot sector in it.
     head: Buf,
     state: Mutex<State>,
-    /// Signalled when I/O ends, or a file's truncation.
-    progress: Condvar,
     /// Signalled when there may be something for a helper to do.
     work: Condvar,
     /// Only the thread whose turn it is to commit touches it.
@@ -90,8 +90,7 @@ pub struct State {
     pub read_only: Option<String>,
     chores: Chores,
     commits: Commits,
-    /// The threads that wait for progress.
-    waiting: usize,
+    sleepers: Sleepers,
 }
 
 #[derive(Default)]
@@ -112,20 +111,6 @@ type Guard<'a> = MutexGuard<'a, State>;
 impl Engine {
     pub fn state(&self) -> Guard<'_> {
         lock(&self.state)
-    }
-
-    fn wait<'a>(&self, mut state: Guard<'a>) -> Guard<'a> {
-        state.waiting += 1;
-        state = (self.progress.wait(state)).unwrap_or_else(PoisonError::into_inner);
-        state.waiting -= 1;
-        state
-    }
-
-    /// Mostly nobody waits, and then this makes no system call.
-    fn note_progress(&self, state: &State) {
-        if state.waiting > 0 {
-            self.progress.notify_all();
-        }
     }
 
     /// Runs an operation that changes nothing on the disk.
@@ -153,7 +138,7 @@ impl Engine {
                     fetched.retain(|(block, _)| state.cache.was_just_used(*block));
                     self.fetch(state, &blocks, content, &mut fetched)?
                 }
-                Err(Stop::Busy) => self.wait(state),
+                Err(Stop::Busy) => self.wait(state, End::Truncation),
                 Err(Stop::Commit) => {
                     drop(state);
                     self.commit()?;
@@ -199,9 +184,8 @@ impl Engine {
         fetched: &mut Vec<(Block, Buf)>,
     ) -> Result<Guard<'a>> {
         let needed = blocks[0];
-        if state.cache.has(needed) {
-            // Another thread is reading it.
-            return Ok(self.wait(state));
+        if let Some(ticket) = state.cache.read_of(needed) {
+            return Ok(self.wait(state, End::Read(ticket)));
         }
         let (ticket, mut absent) = state.cache.expect(blocks);
         drop(state);
@@ -217,7 +201,7 @@ impl Engine {
             state.cache.deliver(ticket, *block, buf.clone(), content);
         }
         state.cache.abandon(ticket, blocks);
-        self.note_progress(&state);
+        state.sleepers.wake(End::Read(ticket));
         read?;
         fetched.extend(absent);
         Ok(state)
@@ -235,7 +219,7 @@ impl Engine {
         if outcome.is_err() {
             state.trimming.insert(ino, Trimming::Failed);
         }
-        self.note_progress(&state);
+        state.sleepers.wake(End::Truncation);
         outcome
     }
 }
