@@ -12,7 +12,7 @@ use std::time::Duration;
 use dropsfs_api::Recorded;
 use dropsfs_api::protocol::asking_interval;
 use ext2::{Claim, File, Volume};
-use platform::{Errno, clock, lock};
+use platform::{Errno, clock, lock, process};
 use qasd_api::{Grant, Progress};
 use units::{Bytes, Time};
 
@@ -103,7 +103,7 @@ impl Keeper {
         });
         let own = Arc::clone(&keeper);
         let thread = thread::Builder::new().name("keeper".into());
-        thread.spawn(move || own.keep(tape)).map_err(Errno::from)?;
+        process::without_exit(|| thread.spawn(move || own.keep(tape))).map_err(Errno::from)?;
         Ok(keeper)
     }
 
@@ -127,7 +127,8 @@ impl Keeper {
     fn keep(&self, tape: Tape) {
         thread::scope(|scope| {
             let saver = thread::Builder::new().name("saver".into());
-            match saver.spawn_scoped(scope, || self.note(self.save(&tape))) {
+            let save = || self.note(self.save(&tape));
+            match process::without_exit(|| saver.spawn_scoped(scope, save)) {
                 Ok(_) => self.note(self.follow(&tape)),
                 Err(error) => self.note(Err(Errno::from(error).into())),
             }
