@@ -1,4 +1,4 @@
-//! The mount, measured side by side: `cargo bench -p drops --bench mount [-- fuse2fs|model|recorder]`.
+//! The mount, measured side by side: `cargo bench -p drops --bench mount [-- fuse2fs|model|recorder|power]`.
 
 #[allow(dead_code)]
 #[path = "../tests/commands/rig.rs"]
@@ -7,6 +7,7 @@ mod rig;
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::unix::fs::symlink;
+use std::process::{Child, Stdio};
 use std::time::{Duration, Instant};
 
 use dropsfs_api::Dropsfs;
@@ -15,13 +16,19 @@ use units::Bytes;
 
 const MODEL: &str = "model = 'hdd-7200'";
 const CALL: usize = 128 << 10;
+const RULE: &str = "[[reserve]]\npath = '/cameras/**'\nbandwidth = '1 MiB/s'";
+const FLOOD: &str = "fio --output-format=json --output=fio.json --group_reporting --time_based \
+    --filename=mnt/large --size=2g --direct=1 --ioengine=psync --bs=64k --runtime=3600 --thread \
+    --name=read --rw=randread --numjobs=48 --name=write --rw=randwrite --numjobs=8 \
+    --name=copy --rw=write --bs=1m --numjobs=8 --offset_increment=256m --size=256m";
 
 fn main() {
     let chosen = Vec::from_iter(std::env::args().skip(1).filter(|word| word != "--bench"));
-    let parts: [(&str, fn()); 3] = [
+    let parts: [(&str, fn()); 4] = [
         ("fuse2fs", against_fuse2fs),
         ("model", against_dropsfs),
         ("recorder", recorder),
+        ("power", power_cuts),
     ];
     for (name, part) in parts {
         if chosen.is_empty() || chosen.iter().any(|word| word == name) {
@@ -109,7 +116,7 @@ fn against_fuse2fs() {
     let theirs = |rig: &Rig, task: &dyn Fn(&Rig)| {
         fs::create_dir_all(rig.path("mnt")).unwrap();
         let mut server = rig.command("fuse2fs", "disk.img mnt -f -o big_writes,fakeroot");
-        let mut server = server.stdout(std::process::Stdio::null()).spawn().unwrap();
+        let mut server = server.stdout(Stdio::null()).spawn().unwrap();
         while !rig.path("mnt/lost+found").exists() {
             assert!(server.try_wait().unwrap().is_none(), "fuse2fs has failed");
             std::thread::sleep(Duration::from_millis(10));
@@ -160,14 +167,70 @@ fn against_dropsfs() {
     compare(["the mount", "dropsfs:/"], tasks, &rounds);
 }
 
+fn volume_to_flood() -> (Rig, tempfile::TempDir) {
+    let (rig, tmpfs) = volume("64GiB");
+    let filling = up(&rig, "", "");
+    write_file(&rig, Bytes::gib(2));
+    shell(&rig, "mkdir mnt/cameras");
+    filling.stop();
+    (rig, tmpfs)
+}
+
+/// Returns once fio is in full flow.
+fn flood(rig: &Rig) -> Child {
+    let (program, arguments) = FLOOD.split_once(' ').unwrap();
+    let mut fio = rig.command(program, arguments);
+    let fio = fio.stderr(Stdio::null()).spawn().unwrap();
+    std::thread::sleep(Duration::from_secs(5));
+    fio
+}
+
+/// How much of a recording is missing after all that was in memory has been lost.
+fn power_cuts() {
+    const CALLS_A_SECOND: u32 = 25;
+    /// That makes 6.57 Mbit/s.
+    const SIZE: usize = 32_850;
+    let (rig, _tmpfs) = volume_to_flood();
+    for (title, is_flooded) in [("alone", false), ("under the flood", true)] {
+        let mut losses = [400, 431, 462, 493, 524].map(|calls| {
+            let name = format!("mnt/cameras/{is_flooded}-{calls}");
+            let mut system = up(&rig, MODEL, RULE);
+            let fio = is_flooded.then(|| flood(&rig));
+            let status = rig.json("status");
+            let services = status["services"].as_array().unwrap().iter();
+            let pids = Vec::from_iter(services.map(|it| it["pid"].to_string()));
+            // It starts now: a new process would close its copy of the file, and so flush that.
+            let script = format!("read cut; kill -s KILL {} {}", system.pid(), pids.join(" "));
+            let mut switch = rig.command("sh", "-c");
+            let mut switch = switch.arg(script).stdin(Stdio::piped()).spawn().unwrap();
+
+            let (mut file, start) = (File::create(rig.path(&name)).unwrap(), Instant::now());
+            for call in 0..calls {
+                let due = start + Duration::from_secs(1) * call / CALLS_A_SECOND;
+                std::thread::sleep(due.saturating_duration_since(Instant::now()));
+                file.write_all(&[7; SIZE]).unwrap();
+            }
+            // This closes its input.
+            assert!(switch.wait().unwrap().success());
+            system.wait();
+            drop(file);
+            fio.map(|mut fio| fio.wait().unwrap());
+            // The image is locked until qasd has quite gone.
+            shell(&rig, "flock disk.img true");
+
+            let _up = up(&rig, "", "");
+            let kept = fs::read(rig.path(&name)).unwrap_or_default();
+            let intact = kept.iter().take_while(|&&byte| byte == 7).count();
+            (f64::from(calls) - intact as f64 / SIZE as f64) / f64::from(CALLS_A_SECOND)
+        });
+        losses.sort_by(f64::total_cmp);
+        println!("Seconds of a recording that a power cut takes, {title}: {losses:.1?}");
+    }
+}
+
 /// Eight cameras of 6.57 Mbit/s start a new file every 10 s, while fio floods the disk.
 fn recorder() {
     const LENGTH: u32 = 60;
-    const RULE: &str = "[[reserve]]\npath = '/cameras/**'\nbandwidth = '1 MiB/s'";
-    const FLOOD: &str = "fio --output-format=json --output=fio.json --group_reporting --time_based \
-        --filename=mnt/large --size=2g --direct=1 --ioengine=psync --bs=64k --runtime=3600 --thread \
-        --name=read --rw=randread --numjobs=48 --name=write --rw=randwrite --numjobs=8 \
-        --name=copy --rw=write --bs=1m --numjobs=8 --offset_increment=256m --size=256m";
     let clip = Rig::default();
     shell(
         &clip,
@@ -176,16 +239,9 @@ fn recorder() {
     );
     let clip = clip.path("clip.mkv");
     for (title, rules) in [("With reservations", RULE), ("Without", "")] {
-        let (rig, _tmpfs) = volume("64GiB");
-        let filling = up(&rig, "", "");
-        write_file(&rig, Bytes::gib(2));
-        filling.stop();
-
+        let (rig, _tmpfs) = volume_to_flood();
         let _up = up(&rig, MODEL, rules);
-        shell(&rig, "mkdir -p mnt/cameras");
-        let (program, arguments) = FLOOD.split_once(' ').unwrap();
-        let mut flood = rig.command(program, arguments).spawn().unwrap();
-        std::thread::sleep(Duration::from_secs(5));
+        let mut flood = flood(&rig);
         let record = |camera| {
             let arguments = format!(
                 "-f --seccomp-bpf -T -y -s0 -e trace=openat,write,close -o {camera}.calls \
