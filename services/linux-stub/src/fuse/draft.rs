@@ -15,7 +15,7 @@ use super::translate;
 
 const LARGEST: usize = 256 << 10;
 /// Writes and changes of owner clear these, which is left to the volume.
-const PRIVILEGES: u16 = 0o6000;
+pub const PRIVILEGES: u16 = 0o6000;
 
 #[derive(Default)]
 pub struct Draft(Mutex<State>);

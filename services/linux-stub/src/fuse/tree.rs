@@ -14,6 +14,7 @@ use rustix::fs::FileType as Format;
 use serde::de::DeserializeOwned;
 use units::{Bytes, Direction, Time};
 
+use super::draft::PRIVILEGES;
 use super::file::{File, Opened};
 use super::hints::Hints;
 use super::lanes::{Caller, Lanes};
@@ -138,6 +139,11 @@ impl Tree {
         node.draft.deliver();
         let unwritten = node.unwritten();
         let mut found: Attributes = self.volume.ask(Call::Stat(node.identity))?;
+        if unwritten.is_some() && found.stat.mode & PRIVILEGES != 0 {
+            // Nobody may see another user's data under the owner's privileges.
+            node.settle();
+            found = self.volume.ask(Call::Stat(node.identity))?;
+        }
         if let Some(Range { end, .. }) = unwritten {
             // To tar and cp, a file with too few blocks has holes.
             found.stat.allocated += end.0.saturating_sub(found.stat.size);

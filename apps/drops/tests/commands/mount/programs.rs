@@ -2,10 +2,11 @@
 
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
-use std::os::unix::fs::FileExt;
-use std::process::Command;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::process::CommandExt;
+use std::process::{Command, Stdio};
 
-use super::{Mounted, RULE, shell, stored};
+use super::{Mounted, RULE, eventually, shell, stored};
 use crate::qasd::noise;
 
 fn is_installed(program: &str) -> bool {
@@ -115,6 +116,32 @@ fn a_full_volume_fails_the_write_itself_and_keeps_all_before_it() {
         assert!(size > 40 << 20 && fs::read(mount.path(path)).unwrap() == data[..size]);
         file.set_len(0).unwrap();
     }
+    mount.stop();
+}
+
+#[test]
+fn another_users_write_takes_the_set_user_bit_also_while_it_is_in_a_buffer() {
+    if platform::process::uid() != 0 {
+        return println!("SKIPPED: only root can be another user");
+    }
+    let Some(mount) = Mounted::start("64MiB", RULE) else {
+        return;
+    };
+    shell(
+        &mount.rig,
+        "chmod 755 . mnt/cameras; install -m 4777 /dev/null mnt/cameras/a",
+    );
+    let mut writer = mount.rig.command("tee", "-a mnt/cameras/a");
+    let writer = writer
+        .uid(65534)
+        .stdin(Stdio::piped())
+        .stdout(Stdio::null());
+    let mut writer = writer.spawn().unwrap();
+    writer.stdin.as_ref().unwrap().write_all(b"theirs").unwrap();
+    let stat = || fs::metadata(mount.path("cameras/a")).unwrap();
+    eventually(|| stat().len() > 0);
+    assert_eq!(stat().mode() & 0o7777, 0o777);
+    assert!(writer.wait().unwrap().success());
     mount.stop();
 }
 
