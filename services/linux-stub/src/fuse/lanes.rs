@@ -170,6 +170,7 @@ impl Lanes {
             files_served,
             refusal,
         };
+        self.tick();
         let policy = lock(&self.reserved);
         let seated = policy.seats.iter().map(|seat| {
             let refusal = seat.lane.refusal();
@@ -211,10 +212,12 @@ impl Lanes {
     ) -> Option<T> {
         self.tick();
         let (demand, memory) = terms(self.rule(applicant), applicant);
-        let mut outcome = attempt(demand.clone(), memory);
+        // A service that ends while it is asked has not refused.
+        let ask = || platform::across_restarts(|_| attempt(demand.clone(), memory), Error::errno);
+        let mut outcome = ask();
         if outcome.is_err() && !self.goes_on(applicant) {
             std::thread::sleep(RELEASE_TIME);
-            outcome = attempt(demand, memory);
+            outcome = ask();
         }
         let refuse = |error: Error| {
             if lock(&self.reserved).refuse(clock::now(), applicant, error.to_string()) {

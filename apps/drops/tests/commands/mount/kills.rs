@@ -249,6 +249,8 @@ fn nothing_acknowledged_is_lost_and_no_byte_is_wrong_while_the_services_are_kill
         random.shuffle(&mut victims);
         for victim in victims {
             thread::sleep(Duration::from_millis(random.u64(..600)));
+            // There is room for all, so none may be refused.
+            assert_eq!(mount.status()["mount"]["refusals"], 0);
             mount.restart(victim);
         }
     }
