@@ -82,11 +82,13 @@ impl Mount {
     }
 }
 
+/// Does a chore at intervals, for as long as the mount is in use.
 fn repeat(tree: &Arc<Tree>, interval: Duration, chore: fn(&Tree)) {
     let tree = Arc::clone(tree);
     thread::spawn(move || {
         while !process::stop_requested_within(interval) {
             chore(&tree);
+            tree.volume.wait_until_used();
         }
     });
 }

@@ -163,6 +163,21 @@ mod tests {
     }
 
     #[test]
+    fn a_reader_rests_in_a_dialogue_and_comes_back_although_the_other_never_answers() {
+        let turns = Turns::default();
+        let first = turns.take().unwrap();
+        lock(&turns.readers).dialogue = Dialogue {
+            credit: Dialogue::FULL,
+            is_on: true,
+        };
+        let _held_up = turns.take().unwrap();
+        let start = clock::now();
+        first.end();
+        assert!(clock::now() - start >= NAP);
+        assert_eq!(lock(&turns.readers).resting, 0);
+    }
+
+    #[test]
     fn the_last_free_reader_gets_no_turn() {
         let turns = Turns::default();
         let mut taken = Vec::from_iter(std::iter::from_fn(|| turns.take()));

@@ -1,7 +1,7 @@
 //! The calls to dropsfs, from any number of threads and across its restarts.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Mutex, MutexGuard};
+use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use dropsfs_api::relay::{Call, Connection, Identity, Reply, Request};
@@ -17,6 +17,8 @@ const MOST_IDLE_CONNECTIONS: usize = 64;
 const JUST_NOW: Duration = Duration::from_millis(2);
 /// A little sooner than dropsfs would commit by itself. What the mount has synced, it knows to be safe.
 const SYNC_INTERVAL: Duration = Duration::from_secs(4);
+/// Open files and lanes make calls more often than this, and all changes are synced sooner.
+const QUIET: Duration = Duration::from_secs(6);
 
 pub struct Volume {
     namespace: Namespace,
@@ -27,6 +29,7 @@ pub struct Volume {
     losses: Mutex<Losses>,
     /// When dropsfs last answered, and how much space it had.
     heard: Mutex<(Time, Bytes)>,
+    quiet_ended: Condvar,
     /// The memory of lanes that holds data for which no space may be claimed yet.
     pub buffered: AtomicU64,
     /// When the last sync began.
@@ -43,6 +46,7 @@ impl Volume {
             closed: Mutex::default(),
             losses: Mutex::default(),
             heard: Mutex::default(),
+            quiet_ended: Condvar::new(),
             buffered: AtomicU64::new(0),
             synced: Mutex::new(clock::now()),
             has_recorded: AtomicBool::new(false),
@@ -84,8 +88,20 @@ impl Volume {
     }
 
     pub fn hear<T>(&self, reply: Reply<T>) -> Result<T, Error> {
-        *lock(&self.heard) = (clock::now(), reply.available);
+        let mut heard = lock(&self.heard);
+        let now = clock::now();
+        if now - heard.0 > QUIET {
+            self.quiet_ended.notify_all();
+        }
+        *heard = (now, reply.available);
         reply.outcome
+    }
+
+    /// Returns at once, unless nothing has used the mount for some time.
+    pub fn wait_until_used(&self) {
+        let is_quiet = |heard: &mut (Time, Bytes)| clock::now() - heard.0 > QUIET;
+        let waited = self.quiet_ended.wait_while(lock(&self.heard), is_quiet);
+        drop(waited.unwrap_or_else(PoisonError::into_inner));
     }
 
     fn idle_connection(&self) -> Option<Connection> {
