@@ -88,7 +88,7 @@ impl Source {
         rows.filter(|row| !row.text.is_empty())
     }
 
-    /// The unit that the figures' heading ends with, as `parse` takes it, and that heading's line.
+    /// The last unit that a heading ends with, as `parse` takes it, and that heading's line.
     /// A few words of comment just above the figures are a heading too, as gnuplot and NumPy have it.
     pub fn unit<T>(&self, parse: impl Fn(&str) -> Option<T>) -> Option<(T, usize)> {
         let first = self.rows().find(|row| !row.is_heading())?.line;
@@ -100,19 +100,18 @@ impl Source {
                 && !text.ends_with("/s")
         };
         let comment = text.trim().strip_prefix('#').filter(is_label);
-        let heading = self.rows().take_while(|row| row.line < first).last();
-        let mut headings = comment
-            .map(|text| Row { line, text })
-            .into_iter()
-            .chain(heading);
-        headings.find_map(|row| Some((parse(&row.unit()?)?, row.line)))
+        let headings = self.rows().take_while(|row| row.line < first);
+        let headings = headings.chain(comment.map(|text| Row { line, text }));
+        let units = headings.filter_map(|row| Some((parse(&row.unit()?)?, row.line)));
+        units.last()
     }
 }
 
 impl Row<'_> {
     /// The end of a heading such as `latency (us)`, `time_ns`, `size in KiB` or `time ms`.
     fn unit(self) -> Option<String> {
-        let text = self.text.trim().trim_end_matches([')', ']', ':']);
+        let text = self.text.replace('（', "(");
+        let text = text.trim().trim_end_matches([')', '）', ']', ':']);
         let unit = match text.split_whitespace().collect::<Vec<_>>()[..] {
             [.., last] if last.contains(['(', '[', '_', '/']) => {
                 last.rsplit(['(', '[', '_', '/']).next()?

@@ -26,6 +26,7 @@ fn each_way_to_write_three_times_gives_the_same_three() {
         "7200 rpm drive\n7.5e-1 # fast\n1250 us\n12ms",
         "latency (µs)\n750\n1250\n12000\n",
         "Latency in microseconds\n750\n1250\n12000\n",
+        "latency （us）\n-\n750\n1250\n12000\n",
         "time nsec\n750e3\n1250e3\n12e6\n",
         "# latency [us]\n750\n1250\n12000\n",
         "time_s\n# Monday\n0.00075\n0.00125\n0.012\n",
