@@ -23,6 +23,8 @@ const MOST_CLASSES: u32 = 1 << 20;
 const MOST_POOLED_LOAD: f64 = 0.97;
 /// The share of the losses that it accepts, which a stream must be able to do without.
 const SPARE_LOSSES: f64 = 0.25;
+/// No stream has to be able to exceed this. So few losses leave little to catch up on.
+const BEST_QUALITY: f64 = 0.999;
 /// Or else one part in this many of its period is left over, but no more than the thesis leaves.
 const SPARE_TIME: usize = 50;
 
@@ -189,11 +191,12 @@ fn reserve(
 
         let describe = |&index: &usize| {
             let quality = tasks[index].quality.get();
+            let better = quality + (1.0 - quality) * spare_losses;
             Soft {
                 kind: kinds.of_task[index],
                 requests: tasks[index].requests,
                 quality,
-                best_quality: quality + (1.0 - quality) * spare_losses,
+                best_quality: better.min(BEST_QUALITY).max(quality),
             }
         };
         let streams: Vec<_> = level.iter().map(describe).collect();

@@ -15,7 +15,7 @@ use crate::table::{Table, print_json, printable};
 pub struct Arguments {
     /// A file that describes the disk and the streams
     workload: PathBuf,
-    /// fast, or literal: the thesis's equations as printed, for comparison
+    /// fast, or literal: the thesis's equations as printed, for comparison; it can take minutes
     #[arg(long, default_value = "fast")]
     method: Method,
     /// Print one JSON object
