@@ -4,6 +4,7 @@ mod commands;
 mod deadlines;
 mod isolation;
 mod ordinary;
+mod released;
 mod restarts;
 mod scenarios;
 mod streams;
