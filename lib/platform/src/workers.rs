@@ -7,8 +7,12 @@ use crate::{Result, process};
 
 /// The most jobs in progress at once. Further ones are refused.
 pub const LIMIT: usize = 4096;
-/// A thread that finds so many others waiting ends.
-const SPARE: usize = 8;
+/// A thread that finds so many others waiting ends. On Redox none does, since the whole machine can
+/// start only some thousands of threads between boots.
+const SPARE: usize = match cfg!(target_os = "redox") {
+    true => usize::MAX,
+    false => 8,
+};
 
 pub trait Work: Send + Sync + 'static {
     type Job;
