@@ -9,10 +9,11 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
 
-use dropsfs_api::{Error, File};
+use dropsfs_api::protocol::Call;
+use dropsfs_api::{Demand, Error, File};
 use platform::{Errno, OpenFlags, clock, process};
 use rustix::process::Uid;
-use units::{Bytes, Direction};
+use units::{Bandwidth, Bytes, Direction, Time};
 
 use super::{System, TODAY, beside};
 use crate::qasd::noise;
@@ -108,5 +109,83 @@ fn a_user_with_many_deadlines_is_refused_at_once_and_leaves_room_for_others() {
         assert_eq!(other.join().unwrap(), Ok(4096));
     });
     assert_eq!(Vec::from_iter(outcomes.try_iter()), vec![Ok(4096); 16]);
+    system.stop();
+}
+
+/// Mostly the `usual` number, and otherwise one at some edge.
+fn perhaps_absurd(random: &mut fastrand::Rng, usual: u64) -> u64 {
+    let edges = [
+        0,
+        1,
+        4095,
+        4096,
+        1 << 32,
+        1 << 62,
+        (1 << 63) - 1,
+        1 << 63,
+        !4095,
+        !0,
+    ];
+    let edge = edges[random.usize(..edges.len())];
+    if random.u8(..4) == 0 { edge } else { usual }
+}
+
+#[test]
+fn no_number_in_a_call_brings_a_service_down() {
+    let system = System::new("32MiB", TODAY);
+    let (pids, mut random) = (system.pids(), fastrand::Rng::with_seed(1));
+    let mut streams = 0;
+    for round in 0..200 {
+        let mut any = |usual| perhaps_absurd(&mut random, usual);
+        let file = system.dropsfs.draft("dropsfs:/", 0o600).unwrap();
+        let (handle, direction) = (
+            file.handle(),
+            [Direction::Read, Direction::Write][round % 2],
+        );
+        let mut demand = Demand::new("absurd", direction, Bandwidth(any(1 << 16)));
+        demand.period = Some(Duration::from_nanos(any(250_000_000)));
+        demand.request_size = Some(Bytes(any(1 << 16))).filter(|_| round % 3 == 0);
+        demand.largest_request = Some(Bytes(any(1 << 20)));
+        demand.buffer = Bytes(any(0));
+        let admission = match direction {
+            Direction::Read => Call::Play(demand),
+            Direction::Write => Call::Record {
+                demand,
+                from: Bytes(any(0)),
+                limit: Some(Bytes(any(1 << 16))).filter(|_| round % 5 > 1),
+            },
+        };
+        let deadline = Time::from_nanos(any(u64::MAX));
+        let calls = [
+            admission,
+            Call::Change(Bandwidth(any(1 << 16))),
+            Call::Seek(Bytes(any(0))),
+            Call::WriteBy {
+                offset: Bytes(any(1)),
+                data: vec![1; 5000],
+                deadline,
+            },
+            Call::ReadBy {
+                offset: Bytes(any(1)),
+                size: any(100) as usize,
+                deadline,
+            },
+            Call::SetBlockSize(Bytes(any(4096))),
+            Call::Finish {
+                within: Duration::from_secs(any(0)),
+            },
+        ];
+        for (index, call) in calls.iter().enumerate() {
+            // Only the start of the answer is decoded: whether it is an error.
+            let outcome = handle.ask_with_room::<Result<(), ()>>(call, 1 << 16);
+            assert!(outcome.is_ok(), "{call:?}: {outcome:?}");
+            streams += u32::from(index == 0 && outcome == Ok(Ok(())));
+        }
+        _ = handle.read_at(any(0), &mut [0; 9000]);
+        _ = handle.write_at(any(0), &[1; 9000]);
+        _ = handle.set_size(any(0));
+        _ = handle.map(any(0), any(4096) as usize);
+    }
+    assert!(streams > 40 && system.pids() == pids, "{streams} streams");
     system.stop();
 }
