@@ -13,7 +13,7 @@ use platform::{Errno, Kind, process};
 use units::Bytes;
 
 use super::input::{Input, Next};
-use super::{cannot, join, parse_block_size, parse_path, progress_bar, split};
+use super::{cannot, join, parse_block_size, parse_path, progress_bar, split, unwritable};
 use crate::failure::{Failure, Outcome};
 
 const CHUNK: Bytes = Bytes::mib(1);
@@ -226,7 +226,7 @@ impl Get {
             .file
             .canonicalize()
             .unwrap_or_else(|_| self.file.clone());
-        if target.is_dir() {
+        if target.is_dir() || self.file.as_os_str().as_bytes().ends_with(b"/") {
             target.push(std::ffi::OsStr::from_bytes(&names::to_bytes(
                 split(&self.path).1,
             )));
@@ -244,7 +244,7 @@ impl Get {
             .prefix(".get-")
             .permissions(found.map_or(mode, |found| found.permissions()));
         let draft = draft.tempfile_in(target.parent().unwrap_or(&target));
-        let draft = draft.map_err(|error| self.unwritable(error.kind().into()))?;
+        let draft = draft.map_err(|error| self.unwritable(error))?;
         self.copy(&source, size, draft.as_file())?;
         draft
             .persist(target)
@@ -272,6 +272,6 @@ impl Get {
     }
 
     fn unwritable(&self, error: io::Error) -> Failure {
-        Failure::failed(format!("cannot write {}: {error}", self.file.display()))
+        unwritable(self.file.display(), &error)
     }
 }

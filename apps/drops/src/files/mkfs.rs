@@ -1,6 +1,6 @@
 //! `drops mkfs`.
 
-use std::error::Error;
+use std::fmt::Display;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -9,6 +9,7 @@ use ext2::{BlockDevice, FileDevice, FormatOptions};
 use platform::{Access, Caching, Namespace, RawDisk, process, split_path};
 use units::Bytes;
 
+use super::cause;
 use crate::failure::{Failure, Outcome};
 
 const USUAL_SIZE: Bytes = Bytes::gib(1);
@@ -72,7 +73,7 @@ impl Mkfs {
     /// The image gets its name only when it is a volume, so a failure changes nothing.
     fn make_image(&self, path: &Path, size: Bytes) -> Outcome<Bytes> {
         let image = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(path))
-            .map_err(|error| self.failed(std::io::Error::from(error.kind())))?;
+            .map_err(|error| self.failed(cause(&error)))?;
         (image.as_file().set_len(size.0)).map_err(|error| self.failed(error))?;
         self.format(Arc::new(FileDevice::new(image.reopen()?)?), true)?;
         image.persist(path).map_err(|error| self.failed(error))?;
@@ -119,7 +120,7 @@ impl Mkfs {
         }
     }
 
-    fn failed(&self, cause: impl Error) -> Failure {
+    fn failed(&self, cause: impl Display) -> Failure {
         Failure::failed(format!(
             "cannot make a volume in {}: {cause}",
             self.image.display()

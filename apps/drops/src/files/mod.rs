@@ -9,6 +9,7 @@ mod record;
 mod terms;
 
 use std::fmt::Display;
+use std::io;
 
 use dropsfs_api::{Dropsfs, Error, SCHEME};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
@@ -96,6 +97,20 @@ fn cannot(verb: &str, path: impl Display) -> impl Fn(Error) -> Failure {
             _ => Failure::failed(message),
         }
     }
+}
+
+/// Why a file of the host could not be used, in the words that the volume would have.
+fn cause(error: &io::Error) -> String {
+    // An error about a temporary file has lost its number, and names a path that the user never gave.
+    match (error.raw_os_error(), error.kind()) {
+        (Some(number), _) => Errno(number).to_string(),
+        (None, io::ErrorKind::NotFound) => Errno::NOT_FOUND.to_string(),
+        (None, kind) => kind.to_string(),
+    }
+}
+
+fn unwritable(path: impl Display, error: &io::Error) -> Failure {
+    Failure::failed(format!("cannot write {path}: {}", cause(error)))
 }
 
 /// It shows only on a terminal.

@@ -13,7 +13,7 @@ use units::{Bytes, Direction, parse_duration};
 
 use super::input::GLANCE;
 use super::terms::{Summary, Terms};
-use super::{cannot, parse_path, progress_bar};
+use super::{cannot, parse_path, progress_bar, unwritable};
 use crate::failure::{Failure, Outcome};
 use crate::table::print_json;
 
@@ -135,6 +135,6 @@ impl Play {
             .output
             .as_deref()
             .unwrap_or(Path::new("standard output"));
-        Failure::failed(format!("cannot write {}: {error}", output.display()))
+        unwritable(output.display(), error)
     }
 }

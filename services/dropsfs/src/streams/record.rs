@@ -38,6 +38,17 @@ impl Streams {
         if stat.size > Bytes::ZERO && !demand.returning {
             return Err(invalid("a recording needs an empty file"));
         }
+        let misfit = || {
+            invalid(format!(
+                "a recording goes in whole requests of at least {SMALLEST_REQUEST}"
+            ))
+        };
+        if demand
+            .request_size
+            .is_some_and(|size| size < SMALLEST_REQUEST)
+        {
+            return Err(misfit());
+        }
         let chosen_block = Some(stat.block_size).filter(|&size| size > SMALLEST_REQUEST);
         demand.largest_request =
             Some(largest_allowed(&demand).min(chosen_block.unwrap_or(ext2::MAX_BLOCK_SIZE)));
@@ -45,9 +56,7 @@ impl Streams {
         let request_size = inner.grant().request_size;
         let fits = from <= limit.unwrap_or(Bytes(u64::MAX / 2));
         if request_size < SMALLEST_REQUEST || !from.is_multiple_of(request_size) || !fits {
-            let cause =
-                format!("a recording goes in whole requests of at least {SMALLEST_REQUEST}");
-            return Err(invalid(cause));
+            return Err(misfit());
         }
         let patience = if demand.returning {
             HANDOVER

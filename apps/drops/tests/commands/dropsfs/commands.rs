@@ -109,6 +109,21 @@ fn files_go_in_and_out_and_a_failed_copy_replaces_nothing() {
             .fails(1, "get dropsfs:/none a")
             .contains("no such file")
     );
+    for (status, line, said) in [
+        (1, "get dropsfs:/a none/", "no such file or directory\n"),
+        (
+            1,
+            "play dropsfs:/a --bandwidth 1MiB/s -o .",
+            "is a directory\n",
+        ),
+        (
+            2,
+            "record dropsfs:/r --bandwidth 1MiB/s --request-size 1KiB",
+            "at least 4 KiB\n",
+        ),
+    ] {
+        assert!(system.fails(status, line).ends_with(said), "{line}");
+    }
     assert!(system.fails(1, "get dropsfs:/x a").contains("directory"));
     assert!(
         system
