@@ -231,6 +231,12 @@ impl Engine {
     }
 
     fn feed_late(&mut self, now: Time, id: StreamId) {
+        let awaits_period = self.scheduler.queued() >= port::WINDOW
+            && (self.streams.get(&id))
+                .is_some_and(|it| it.is_patient && it.flow.retries && !it.flow.is_repairing());
+        if awaits_period {
+            return;
+        }
         let size = self.piece_size;
         while let Some(piece) = self
             .streams

@@ -12,6 +12,8 @@ use crate::engine::{Job, Owner};
 
 /// The most pieces of what one stream has missed that the scheduler sees.
 pub const LATE_WINDOW: u32 = 16;
+/// The scheduler lets a client with so few go ahead of greedy ones.
+const SHORT_WINDOW: u32 = 4;
 
 /// How a request of a period has ended.
 pub enum Fate {
@@ -27,6 +29,8 @@ pub struct Flow {
     pub grant: Grant,
     pub account: Account,
     on_miss: OnMiss,
+    /// Whether a period first takes what earlier ones have missed.
+    pub retries: bool,
     /// Requests of periods that have not met their fate.
     open: usize,
     /// `due` and `done` are booked for whole periods, since misses show only at the end of one.
@@ -49,6 +53,7 @@ impl Flow {
             grant,
             account: Account::default(),
             on_miss,
+            retries: false,
             open: 0,
             unbooked: Account::default(),
             late: VecDeque::with_capacity(grant.buffer.packets.max(3 * grant.requests) as usize),
@@ -63,10 +68,24 @@ impl Flow {
 
     /// The next request for a period, if one is ready and could be kept should it be missed.
     pub fn next_request(&mut self, source: &mut dyn Source) -> Option<Claim> {
+        let grant = self.grant;
         let has_room = self.open + self.late.len() < self.late.capacity();
-        let claim = has_room.then(|| source.claim(&self.grant))??;
+        let new = || has_room.then(|| source.claim(&grant))?;
+        let claim = self.second_chance().or_else(new)?;
         self.open += usize::from(matches!(claim, Claim::Transfer(_)));
         Some(claim)
+    }
+
+    /// The oldest missed request that best effort has not begun.
+    fn second_chance(&mut self) -> Option<Claim> {
+        let oldest = usize::from(self.is_repairing());
+        self.retries
+            .then(|| self.late.remove(oldest))?
+            .map(Claim::Transfer)
+    }
+
+    pub fn is_repairing(&self) -> bool {
+        self.repair.issued > Bytes::ZERO
     }
 
     pub fn conclude(&mut self, source: &mut dyn Source, request: das::Request<Job>, fate: Fate) {
@@ -94,7 +113,12 @@ impl Flow {
     pub fn issue_late(&mut self, piece_size: Bytes) -> Option<das::Request<Job>> {
         let (request, skip) = (self.late.front()?, self.repair.issued);
         let size = (request.size - skip).min(piece_size);
-        if size == Bytes::ZERO || self.repair.pieces_with_scheduler == LATE_WINDOW {
+        let window = if self.retries {
+            SHORT_WINDOW
+        } else {
+            LATE_WINDOW
+        };
+        if size == Bytes::ZERO || self.repair.pieces_with_scheduler == window {
             return None;
         }
         self.repair.issued += size;

@@ -54,7 +54,9 @@ impl Stream {
             (Feed::Buffer(_), None) if !demand.quality.is_hard() => OnMiss::Gap,
             _ => OnMiss::Late,
         };
-        let flow = Flow::new(grant, on_miss);
+        let mut flow = Flow::new(grant, on_miss);
+        // Its misses are many, and a client that waits for them in order would leave its periods unused.
+        flow.retries = matches!(feed, Feed::Queues) && !demand.quality.is_hard();
         Self {
             name: demand.name.clone(),
             slot,

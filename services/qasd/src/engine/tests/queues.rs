@@ -135,6 +135,33 @@ fn in_a_crowd_the_requests_of_a_client_with_a_buffer_wait_only_for_their_period(
 }
 
 #[test]
+fn what_a_soft_stream_has_missed_in_a_crowd_is_taken_by_its_next_periods() {
+    let mut rig = Rig::new();
+    let (_, mut done) = rig.queue(10);
+    rig.slowness = PERIOD / 4;
+    rig.start(Feed::Queues, Direction::Read, 0.5, OnMiss::Late);
+    rig.engine.stream(ID).unwrap().is_patient = true;
+    rig.engine.join(PORT, ID, 0).unwrap();
+    let read = request(0, Direction::Read, PACKET, None);
+    let (crowd, shared) = (PortId(77), Shared::new(1000, PACKET).unwrap());
+    let port = Port::new(crowd, &shared, PACKET);
+    rig.engine.add_port(crowd, port).unwrap();
+    (rig.engine.submit(rig.now, crowd, None, &[read; 1000])).unwrap();
+    rig.engine.submit(rig.now, PORT, None, &[read; 10]).unwrap();
+    rig.run_for(PERIOD * 2);
+    rig.slowness = Duration::ZERO;
+    rig.run_for(PERIOD * 10);
+
+    // The slow period has missed most. None has had to go through the crowd.
+    let account = rig.account();
+    assert!(account.due > 10 && account.done == 10, "{account:?}");
+    assert_eq!(
+        (completions(&mut done).len(), account.bytes),
+        (10, PACKET * 10)
+    );
+}
+
+#[test]
 fn a_scribbled_ring_of_posts_allocates_nothing_and_writes_nowhere() {
     let (mut rig, mut random) = (Rig::new(), fastrand::Rng::with_seed(8));
     let (before, (_shared, mut done)) = (rig.disk.clone(), rig.queue(64));
