@@ -1,4 +1,4 @@
-//! The mount, measured side by side: `cargo bench -p drops --bench mount [-- fuse2fs|model|recorder|power]`.
+//! The mount, measured side by side: `cargo bench -p drops --bench mount [-- fuse2fs|model|recorder|player|power]`.
 
 #[allow(dead_code)]
 #[path = "../tests/commands/rig.rs"]
@@ -24,10 +24,11 @@ const FLOOD: &str = "fio --output-format=json --output=fio.json --group_reportin
 
 fn main() {
     let chosen = Vec::from_iter(std::env::args().skip(1).filter(|word| word != "--bench"));
-    let parts: [(&str, fn()); 4] = [
+    let parts: [(&str, fn()); 5] = [
         ("fuse2fs", against_fuse2fs),
         ("model", against_dropsfs),
         ("recorder", recorder),
+        ("player", player),
         ("power", power_cuts),
     ];
     for (name, part) in parts {
@@ -183,6 +184,37 @@ fn flood(rig: &Rig) -> Child {
     let fio = fio.stderr(Stdio::null()).spawn().unwrap();
     std::thread::sleep(Duration::from_secs(5));
     fio
+}
+
+/// What a reader gets of a file that is not in any cache, while fio floods the disk.
+fn player() {
+    const STEP: Duration = Duration::from_secs(10);
+    for (title, terms) in [
+        ("16 MiB/s", "bandwidth = '16 MiB/s'"),
+        ("32 MiB/s at 50 %", "bandwidth = '32 MiB/s'\nquality = 0.5"),
+    ] {
+        let (rig, _tmpfs) = volume_to_flood();
+        let filling = up(&rig, "", "");
+        shell(&rig, "head -c 1G /dev/zero > mnt/film");
+        filling.stop();
+        let _up = up(
+            &rig,
+            MODEL,
+            &format!("[[reserve]]\npath = '/film'\n{terms}"),
+        );
+        let mut flood = flood(&rig);
+        let (mut file, mut data) = (File::open(rig.path("mnt/film")).unwrap(), vec![0; CALL]);
+        let rates = [(); 3].map(|()| {
+            let (start, mut size) = (Instant::now(), 0);
+            while start.elapsed() < STEP {
+                size += file.read(&mut data).unwrap();
+            }
+            size as f64 / 1048576.0 / start.elapsed().as_secs_f64()
+        });
+        rig::signal("INT", flood.id());
+        flood.wait().unwrap();
+        println!("MiB/s in each {STEP:?}, under a rule of {title}: {rates:.1?}");
+    }
 }
 
 /// How much of a recording is missing after all that was in memory has been lost.

@@ -7,6 +7,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::{Arc, Condvar, Mutex, OnceLock, PoisonError};
+use std::thread;
 use std::time::Duration;
 
 use dropsfs_api::relay::{PATIENCE, Piece};
@@ -23,6 +24,10 @@ use crate::maps::Maps;
 const DEPTH: u32 = 1024;
 /// The relay's unit. No volume has larger blocks, and no disk larger sectors.
 const BLOCK: Bytes = Bytes(PAGE as u64);
+/// How much of a file one block of its block list covers, on a volume with blocks of 4 KiB.
+const LIST_REACH: Bytes = Bytes::mib(4);
+/// That is all of the largest lane.
+const MOST_LOOKUPS: usize = 16;
 
 pub struct Lane {
     volume: Arc<Volume>,
@@ -95,7 +100,23 @@ impl Lane {
     }
 
     /// A piece's own failure is told when it is collected. An error here is the end of the lane.
-    pub fn submit(&self, file: Result<File>, piece: Piece) -> Result {
+    pub fn submit(&self, pieces: Vec<(Result<File>, Piece)>) -> Result {
+        // Block lists are read as best effort. One after the other, a flood would set the stream's pace.
+        let is_playing = self.direction == Direction::Read && self.grant.get().is_some();
+        let mut ahead = Vec::from_iter(pieces.iter().filter(|_| is_playing).filter_map(
+            |(file, piece)| Some((file.as_ref().ok()?.clone(), range_of(piece).ok()?)),
+        ));
+        ahead.dedup_by_key(|(file, range)| (file.ino(), range.start.round_down(LIST_REACH)));
+        thread::scope(|scope| {
+            for (file, range) in ahead.into_iter().skip(1).take(MOST_LOOKUPS) {
+                // Without this thread, the piece looks for itself when its turn comes.
+                _ = thread::Builder::new().spawn_scoped(scope, move || drop(file.extents(range)));
+            }
+            (pieces.into_iter()).try_for_each(|(file, piece)| self.submit_one(file, piece))
+        })
+    }
+
+    fn submit_one(&self, file: Result<File>, piece: Piece) -> Result {
         self.span(&piece, range_of(&piece)?)?;
         let (route, extents) = match file {
             Ok(file) => {

@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex, Weak};
 
 use dropsfs_api::relay::{
     Attributes, ByteBuf, Call, Changes, Entry, Identity, LONGEST_LISTING, LONGEST_TRANSFER, Name,
-    Opening, Owner, Reply, Request, SetTime,
+    Opening, Owner, Piece, Reply, Request, SetTime,
 };
 use ext2::{Access, Cursor, File, Ino, Kind, New, Replace, Stat, User};
 use platform::{Caller, Errno, Mapping, PAGE, clock, lock, message, process};
@@ -155,8 +155,10 @@ impl FileScheme {
                 self.reply(|| relay.lane(lane)?.reserve(&demand, &self.commits))
             }
             Call::Submit(lane, pieces) => self.reply(|| {
-                let lane = relay.lane(lane)?;
-                (pieces.into_iter()).try_for_each(|piece| lane.submit(file(piece.file), piece))
+                let with_file = |piece: Piece| (file(piece.file), piece);
+                relay
+                    .lane(lane)?
+                    .submit(pieces.into_iter().map(with_file).collect())
             }),
             Call::Collect(lane) => self.reply(|| relay.lane(lane)?.collect(&self.maps)),
             Call::CloseLane(lane) => self.reply(|| {
