@@ -13,7 +13,7 @@ use std::ffi::{CString, OsStr};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::net::{SocketAddr, UnixDatagram};
-use std::sync::atomic::AtomicU32;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use rustix::mm::{MlockAllFlags, mlockall};
@@ -122,5 +122,15 @@ pub fn without_exit<T>(work: impl FnOnce() -> T) -> T {
 
 /// A Linux service runs as the user who started it, and only makes sure of gaining nothing more.
 pub fn drop_rights(_schemes: &[&str]) -> Result<()> {
+    HAS_DROPPED_RIGHTS.store(true, Relaxed);
     Ok(rustix::thread::set_no_new_privs(true)?)
+}
+
+static HAS_DROPPED_RIGHTS: AtomicBool = AtomicBool::new(false);
+
+/// Linux keeps that promise for each thread, and a scheme's first threads are older than it.
+fn follow_dropped_rights() {
+    if HAS_DROPPED_RIGHTS.load(Relaxed) {
+        _ = rustix::thread::set_no_new_privs(true);
+    }
 }

@@ -80,6 +80,7 @@ impl<S: Scheme> Work for Service<S> {
     }
 
     fn run(&self, socket: UnixStream) {
+        super::follow_dropped_rights();
         // A client that hangs up or breaks the framing has closed its handle.
         _ = caller(&socket).and_then(|caller| Client::new(socket).serve(&*self.scheme, caller));
     }
