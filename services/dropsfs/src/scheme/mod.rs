@@ -9,7 +9,7 @@ use std::sync::{Arc, PoisonError, RwLock};
 
 use ext2::{Changes, Cursor, File, Kind, New, Replace, Volume};
 use platform::{
-    Caller, Entry, Errno, Mapping, OpenFlags, Scheme, Space, Stat, Timestamp, lock, message,
+    Caller, Entry, Errno, Mapping, OpenFlags, Ration, Scheme, Space, Stat, Timestamp, lock, message,
 };
 use units::Bytes;
 
@@ -24,6 +24,8 @@ use open::{Open, user_of};
 
 const ENTRIES_PER_LISTING: usize = 256;
 const MAPPINGS_PER_HANDLE: usize = 64;
+/// The disk is shared out between requests, so this bounds what a user gains by many handles.
+const TRANSFERS_PER_USER: usize = 16;
 
 pub struct FileScheme {
     device_name: String,
@@ -31,6 +33,7 @@ pub struct FileScheme {
     volume: Arc<Volume>,
     commits: Arc<Commits>,
     maps: Arc<Maps>,
+    transfers: Ration,
     with_deadlines: InProgress,
     streams: Streams,
     relays: relay::Relays,
@@ -49,6 +52,7 @@ impl FileScheme {
             volume,
             commits,
             maps: Arc::default(),
+            transfers: Ration::of(TRANSFERS_PER_USER),
             with_deadlines: InProgress::default(),
             relays: relay::Relays::default(),
             serving: RwLock::new(true),
@@ -71,6 +75,11 @@ impl FileScheme {
             true => call().map_err(|failure| failure.0.errno()),
             false => Err(Errno::STALE),
         }
+    }
+
+    /// Serves a call that is likely to wait for the disk.
+    fn transfer<T>(&self, open: &Open, call: impl FnOnce() -> Result<T>) -> platform::Result<T> {
+        self.transfers.run(open.caller.uid, || self.serve(call))
     }
 
     fn change(&self, open: &Open, changes: Changes) -> Result {
@@ -138,7 +147,7 @@ impl Scheme for FileScheme {
     }
 
     fn read(&self, open: &Open, offset: u64, buffer: &mut [u8]) -> platform::Result<usize> {
-        self.serve(|| {
+        self.transfer(open, || {
             let (file, offset) = (open.file_for(OpenFlags::READ)?, position(offset)?);
             match open.flags.contains(OpenFlags::SYMLINK) {
                 true => self.read_link(file, offset, buffer),
@@ -148,7 +157,7 @@ impl Scheme for FileScheme {
     }
 
     fn write(&self, open: &Open, offset: u64, data: &[u8]) -> platform::Result<usize> {
-        self.serve(|| {
+        self.transfer(open, || {
             if open.flags.contains(OpenFlags::SYMLINK | OpenFlags::CREATE) {
                 return self.make_link(open, data);
             }
@@ -220,7 +229,7 @@ impl Scheme for FileScheme {
     }
 
     fn list(&self, open: &Open, from: u64) -> platform::Result<Vec<Entry>> {
-        self.serve(|| {
+        self.transfer(open, || {
             let directory = open.file_for(OpenFlags::READ)?;
             let entries = directory.list(Cursor(from), ENTRIES_PER_LISTING)?;
             Ok(entries.iter().map(translate::entry).collect())

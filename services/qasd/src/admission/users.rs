@@ -1,10 +1,9 @@
 //! What keeps one user's streams from costing the others more than that user's share.
 
-use std::sync::{Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
 use dsi::Shape;
-use platform::lock;
+use platform::Ration;
 use qas::Admitted;
 use qasd_api::Result;
 
@@ -19,31 +18,23 @@ const SECOND: Duration = Duration::from_secs(1);
 pub struct Users {
     /// The most of the disk's time, streams and buffer memory that one can have.
     share: f64,
-    asking: Mutex<Vec<u32>>,
-    one_has_asked: Condvar,
+    admissions: Ration,
 }
 
 impl Users {
     pub fn new(share: f64) -> Self {
         Self {
             share,
-            asking: Mutex::default(),
-            one_has_asked: Condvar::new(),
+            admissions: Ration::of(1),
         }
     }
 
     /// Runs one of a user's admissions at a time, so that others wait behind one at most.
     pub fn in_turn<T>(&self, user: Option<u32>, ask: impl FnOnce() -> T) -> T {
-        let Some(uid) = user else {
-            return ask();
-        };
-        let is_asking = |asking: &mut Vec<u32>| asking.contains(&uid);
-        let turn = self.one_has_asked.wait_while(lock(&self.asking), is_asking);
-        turn.unwrap_or_else(PoisonError::into_inner).push(uid);
-        let answer = ask();
-        lock(&self.asking).retain(|&other| other != uid);
-        self.one_has_asked.notify_all();
-        answer
+        match user {
+            Some(uid) => self.admissions.run(uid, ask),
+            None => ask(),
+        }
     }
 
     /// The period that `user` gets for the one `asked`.

@@ -4,7 +4,7 @@
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
@@ -15,7 +15,7 @@ use platform::{Errno, OpenFlags, clock, process};
 use rustix::process::Uid;
 use units::{Bandwidth, Bytes, Direction, Time};
 
-use super::{System, TODAY, beside};
+use super::{System, TODAY, beside, until};
 use crate::qasd::noise;
 use crate::rig::signal;
 
@@ -109,6 +109,34 @@ fn a_user_with_many_deadlines_is_refused_at_once_and_leaves_room_for_others() {
         assert_eq!(other.join().unwrap(), Ok(4096));
     });
     assert_eq!(Vec::from_iter(outcomes.try_iter()), vec![Ok(4096); 16]);
+    system.stop();
+}
+
+#[test]
+fn a_user_with_many_readers_leaves_another_a_share_of_the_disk() {
+    if process::uid() != 0 {
+        return println!("SKIPPED: only root can act as another user");
+    }
+    let system = System::new("64MiB", TODAY);
+    system.put("f", 32 << 20);
+    let user = |number| if number == 0 { 1235 } else { 1234 };
+    let files = Vec::from_iter((0..200).map(|number| system.open_as(user(number), "dropsfs:/f")));
+    let reads = [(); 2].map(|()| AtomicU32::new(0));
+    let read = |number: u64, is_over: &AtomicBool| {
+        let mut random = fastrand::Rng::with_seed(number);
+        while !is_over.load(Relaxed) {
+            let at = Bytes::kib(4) * random.u64(..8192);
+            files[number as usize].read_at(at, &mut [0; 4096]).unwrap();
+            reads[usize::from(number > 0)].fetch_add(1, Relaxed);
+        }
+    };
+    let [modest, greedy] = beside(200, read, || {
+        until(|| (reads[1].load(Relaxed) > 200).then_some(()));
+        reads.iter().for_each(|count| count.store(0, Relaxed));
+        until(|| (reads[1].load(Relaxed) > 1000).then_some(()));
+        reads.each_ref().map(|count| count.load(Relaxed))
+    });
+    assert!(modest * 50 > greedy, "{modest} reads against {greedy}");
     system.stop();
 }
 
