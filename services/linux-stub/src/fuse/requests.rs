@@ -107,7 +107,6 @@ impl Requests {
     fn close(&self, file: FileHandle, reply: ReplyEmpty) {
         self.tree.release(file.0);
         reply.ok();
-        self.turns.pass();
     }
 
     fn open_for(&self, caller: Caller, node: INodeNo, purpose: Purpose, reply: ReplyOpen) {

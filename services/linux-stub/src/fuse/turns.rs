@@ -4,10 +4,11 @@
 //! and hands its request to a helper. So a flood that waits for the disk never stands between a stream
 //! and its buffer.
 //!
-//! A program such as tar holds a *dialogue*: each request comes just after the answer to the last, and
-//! takes less time than waking a thread does. One reader then stays awake for the next. The others rest,
-//! since the kernel would wake whichever was waiting for it. They are back within two naps if that
-//! reader is held up.
+//! A program such as tar holds a *dialogue*: each request comes just after the answer to the last. The
+//! kernel would wake the readers in rotation, each with a cold cache and often on another core. So all
+//! but one rest while a dialogue lasts. They are back within two naps if that one is held up.
+//!
+//! No reader spins for the next request. That keeps the program off its core, and is slower.
 
 use std::os::fd::OwnedFd;
 use std::sync::{Condvar, Mutex, MutexGuard, OnceLock, PoisonError};
@@ -19,7 +20,7 @@ use units::Time;
 
 pub const READERS: usize = 3;
 /// A request that comes within this time of the last answer is prompt.
-const PROMPT: Duration = Duration::from_micros(100);
+const PROMPT: Duration = Duration::from_micros(200);
 const NAP: Duration = Duration::from_millis(4);
 
 #[derive(Default)]
@@ -39,8 +40,8 @@ struct Readers {
     dialogue: Dialogue,
 }
 
-/// It begins after many prompt requests, and ends after a few others. So little time is spent awake in
-/// vain, and programs that ask side by side are served side by side.
+/// It begins after many prompt requests, and ends after a few others. So programs that ask side by side
+/// are served side by side.
 #[derive(Default)]
 struct Dialogue {
     credit: u32,
@@ -81,10 +82,9 @@ impl Turn<'_> {
         }
         let was_slow = readers.answered - self.began > PROMPT;
         drop(readers);
-        match was_slow && turns.has_request() {
+        if was_slow && turns.has_request() {
             // Another reader could have served it meanwhile.
-            true => turns.note(&mut lock(&turns.readers), false),
-            false => turns.stay_awake(),
+            turns.note(&mut lock(&turns.readers), false);
         }
     }
 }
@@ -99,16 +99,6 @@ impl Turns {
             readers.serving += 1;
             Turn { turns: self, began }
         })
-    }
-
-    /// For after a request that takes no turn, since it never blocks and no program waits for it.
-    pub fn pass(&self) {
-        let mut readers = lock(&self.readers);
-        readers.answered = clock::now();
-        if readers.resting + 1 == READERS {
-            drop(readers);
-            self.stay_awake();
-        }
     }
 
     fn note(&self, readers: &mut Readers, is_prompt: bool) {
@@ -128,16 +118,9 @@ impl Turns {
         readers.resting -= 1;
     }
 
-    fn stay_awake(&self) {
-        let start = clock::now();
-        while !self.has_request() && clock::now() - start < PROMPT {
-            std::hint::spin_loop();
-        }
-    }
-
     fn has_request(&self) -> bool {
         let at_once = Timespec::default();
-        (self.device.get()).is_none_or(|device| {
+        (self.device.get()).is_some_and(|device| {
             poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&at_once)) != Ok(0)
         })
     }
