@@ -40,6 +40,12 @@ pub trait Scheme: Send + Sync + 'static {
         Err(Errno::UNSUPPORTED)
     }
 
+    /// Whether calls on this handle follow each other so closely that it pays to stay awake between
+    /// them. Only Linux heeds this.
+    fn expects_bursts(&self, open: &Self::Open) -> bool {
+        false
+    }
+
     /// The memory that stands for `size` bytes from `offset`. Both are multiples of a page.
     fn map(&self, open: &Self::Open, offset: u64, size: usize, writable: bool) -> Result<Mapping> {
         Err(Errno::UNSUPPORTED)

@@ -7,6 +7,7 @@ mod pages;
 mod server;
 mod sockets;
 mod unix_socket;
+mod vigil;
 mod wire;
 
 use std::ffi::{CString, OsStr};

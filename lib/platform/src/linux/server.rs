@@ -12,6 +12,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde::Serialize;
 
 use super::sockets::Folder;
+use super::vigil::Vigil;
 use super::wire::{Operation, Wire};
 use crate::workers::{self, Work};
 use crate::{Caller, Errno, Result, Scheme, memory, message, quota};
@@ -140,7 +141,11 @@ impl Client {
         };
         self.reply(opened.as_ref().map(drop).map_err(|errno| *errno))?;
         let open = opened?;
+        let mut vigil = Vigil::default();
         loop {
+            if scheme.expects_bursts(&open) {
+                vigil.keep(|| self.wire.is_ready());
+            }
             let operation = self.request()?;
             self.answer(scheme, caller, &open, operation)?;
         }

@@ -104,6 +104,12 @@ impl Wire {
         })
     }
 
+    /// Whether [`receive`](Self::receive) would find something without waiting.
+    pub fn is_ready(&self) -> bool {
+        let socket = &mut [PollFd::new(&self.socket, PollFlags::IN)];
+        !self.unread.is_empty() || poll(socket, Some(&Default::default())) != Ok(0)
+    }
+
     /// Takes the start of a frame into the inbox, and returns the file that has come with it.
     fn await_frame(&mut self) -> rustix::io::Result<Option<OwnedFd>> {
         // A thread that sleeps in `recvmsg` is also woken when the other end reads what it has sent.

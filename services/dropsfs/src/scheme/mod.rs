@@ -188,6 +188,10 @@ impl Scheme for FileScheme {
         })
     }
 
+    fn expects_bursts(&self, open: &Open) -> bool {
+        open.relay.get().is_some()
+    }
+
     fn map(
         &self,
         open: &Open,
