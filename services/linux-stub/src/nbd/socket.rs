@@ -5,10 +5,10 @@
 use std::fs::{self, File, Permissions};
 use std::io::{self, ErrorKind, Read, Write};
 use std::marker::PhantomData;
-use std::net::TcpListener;
+use std::net::{TcpListener, TcpStream};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::os::unix::net::UnixListener;
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -50,13 +50,13 @@ impl Listener {
                 while !socket::has_input_within(listener, Duration::MAX)? {}
                 let stream = listener.accept()?.0;
                 stream.set_nonblocking(false)?;
-                let socket = Socket::new(stream.into(), UNIX_CAN_SHUT_DOWN);
+                let socket = Socket::unix(stream);
                 // TCP finds the size of its buffers by itself.
                 socket.try_option(libc::SOL_SOCKET, libc::SO_SNDBUF, 1 << 20);
                 socket
             }
             Self::Tcp(listener) => {
-                let socket = Socket::new(listener.accept()?.0.into(), true);
+                let socket = Socket::tcp(listener.accept()?.0);
                 socket.try_option(libc::IPPROTO_TCP, libc::TCP_NODELAY, 1);
                 socket.try_option(libc::SOL_SOCKET, libc::SO_KEEPALIVE, 1);
                 socket
@@ -95,13 +95,24 @@ pub struct Socket {
     file: File,
     /// Stands in for the system's `shutdown`, where there is none.
     is_shut: Option<AtomicBool>,
+    /// TCP needs no [`await_input`](Self::await_input).
+    waits_in_read: bool,
 }
 
 impl Socket {
-    fn new(socket: OwnedFd, can_shut_down: bool) -> Self {
+    fn unix(stream: UnixStream) -> Self {
         Self {
-            file: socket.into(),
-            is_shut: (!can_shut_down).then(AtomicBool::default),
+            file: OwnedFd::from(stream).into(),
+            is_shut: (!UNIX_CAN_SHUT_DOWN).then(AtomicBool::default),
+            waits_in_read: false,
+        }
+    }
+
+    fn tcp(stream: TcpStream) -> Self {
+        Self {
+            file: OwnedFd::from(stream).into(),
+            is_shut: None,
+            waits_in_read: true,
         }
     }
 
@@ -139,17 +150,16 @@ impl Socket {
         Ok(())
     }
 
-    /// Does a read's waiting for it, if nothing could end that. Fails once the socket is shut down.
+    /// Does a read's waiting for it, and fails once the socket is shut down. On Linux, a thread that
+    /// sleeps in `read` is also woken whenever the client takes a reply.
     fn await_input(&self) -> io::Result<()> {
-        while let Some(is_shut) = &self.is_shut {
-            if is_shut.load(Relaxed) {
-                return Err(ErrorKind::UnexpectedEof.into());
-            }
-            if socket::has_input_within(&self.file, GLANCE)? {
-                break;
+        let limit = self.is_shut.as_ref().map_or(Duration::MAX, |_| GLANCE);
+        while !self.is_shut.as_ref().is_some_and(|it| it.load(Relaxed)) {
+            if self.waits_in_read || socket::has_input_within(&self.file, limit)? {
+                return Ok(());
             }
         }
-        Ok(())
+        Err(ErrorKind::UnexpectedEof.into())
     }
 
     /// Says how many bytes have gone, which is none if the client is not reading. It may shorten `parts`.
