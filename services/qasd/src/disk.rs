@@ -150,7 +150,7 @@ impl Disk {
     }
 
     pub fn status(&self) -> (DiskStatus, Vec<StreamStatus>) {
-        let (counted, now, mut streams) = self.dispatcher.with(|engine, now| {
+        let (counted, now, mut streams) = self.dispatcher.look(|engine, now| {
             let streams = engine.streams().map(|stream| StreamStatus {
                 name: stream.name.clone(),
                 disk: self.name.clone(),
@@ -195,7 +195,7 @@ impl Disk {
     pub fn log_news(&self) {
         let troubles = self
             .dispatcher
-            .with(|engine, _| engine.statistics.troubles());
+            .look(|engine, _| engine.statistics.troubles());
         let before = std::mem::replace(&mut *lock(&self.logged), troubles);
         for news in troubles.since(&before) {
             log::warn!("{}: {news}", self.name);

@@ -16,7 +16,7 @@ use crate::engine::{Engine, Job, Next};
 
 /// With fewer requests waiting, choosing one takes less time than waking a thread to do it early.
 const WORTH_PREPARING: usize = 512;
-/// So often every queue is looked at, in case a client has wiped another's mark off the bell.
+/// After so long, a ring has every queue looked at, in case a client has wiped another's mark.
 const SWEEP: Duration = Duration::from_secs(1);
 
 pub struct Dispatcher {
@@ -166,6 +166,13 @@ impl Dispatcher {
             self.bell.wake();
         }
         result
+    }
+
+    /// As [`Self::with`], for what changes nothing, and so need not wake an idle dispatcher.
+    pub fn look<T>(&self, look: impl FnOnce(&Engine, Time) -> T) -> T {
+        let mut state = self.state.lock();
+        let now = state.clock.now();
+        look(&state.engine, now)
     }
 
     /// Waits for something that the disk's progress will bring about, or for its stop.

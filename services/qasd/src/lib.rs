@@ -67,7 +67,7 @@ pub fn run(namespace: &Namespace, system: &config::System) -> Result<(), Error> 
         other => other.map_err(Error::Scheme)?,
     };
     let all = disks.clone();
-    process::prove_health_by(move || all.iter().for_each(|disk| disk.dispatcher.with(|_, _| ())));
+    process::prove_health_by(move || all.iter().for_each(|disk| disk.dispatcher.look(|_, _| ())));
     process::announce_ready();
     process::drop_rights(&[]).map_err(Error::Scheme)?;
 
