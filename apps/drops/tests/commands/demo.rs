@@ -4,17 +4,28 @@ use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
 
 use serde_json::Value;
+use tempfile::TempDir;
 
-use crate::rig::{Rig, signal};
+use crate::rig::signal;
 
-fn demo(rig: &Rig, arguments: &str) -> Command {
-    let mut command = rig.drops(&format!("demo {arguments}"));
-    command.env("TMPDIR", rig.path(""));
+/// In memory if there is room. A host's busy disk can stall a write for longer than any worst case.
+fn scratch() -> TempDir {
+    let free = rustix::fs::statvfs("/dev/shm").map_or(0, |it| it.f_bavail * it.f_frsize);
+    match free > 1 << 30 {
+        true => tempfile::tempdir_in("/dev/shm").unwrap(),
+        false => tempfile::tempdir().unwrap(),
+    }
+}
+
+fn demo(scratch: &TempDir, arguments: &str) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_drops"));
+    command.arg("demo").args(arguments.split(' '));
+    command.env("TMPDIR", scratch.path()).current_dir(scratch);
     command
 }
 
-fn is_empty(rig: &Rig) -> bool {
-    rig.path("").read_dir().unwrap().next().is_none()
+fn is_empty(scratch: &TempDir) -> bool {
+    scratch.path().read_dir().unwrap().next().is_none()
 }
 
 /// For each stream, by how much it is above its promise.
@@ -33,8 +44,8 @@ fn margins(run: &Value) -> Vec<f64> {
 
 #[test]
 fn the_load_that_hurts_streams_without_guarantees_costs_them_no_promise() {
-    let rig = Rig::default();
-    let output = demo(&rig, "--seconds 6 --json")
+    let scratch = scratch();
+    let output = demo(&scratch, "--seconds 6 --json")
         .stderr(Stdio::inherit())
         .output()
         .unwrap();
@@ -58,13 +69,13 @@ fn the_load_that_hurts_streams_without_guarantees_costs_them_no_promise() {
         assert!(run["best_effort"]["bytes_per_s"].as_u64().unwrap() > 0);
     }
     assert_eq!(results["refusal"]["stream"], "one too many");
-    assert!(output.status.success() && is_empty(&rig));
+    assert!(output.status.success() && is_empty(&scratch));
 }
 
 #[test]
 fn an_interrupted_demo_leaves_nothing_behind() {
-    let rig = Rig::default();
-    let mut demo = demo(&rig, "--seconds 60")
+    let scratch = scratch();
+    let mut demo = demo(&scratch, "--seconds 60")
         .stderr(Stdio::piped())
         .spawn()
         .unwrap();
@@ -77,5 +88,5 @@ fn an_interrupted_demo_leaves_nothing_behind() {
     // The services share standard error, so its end shows that they have gone too.
     assert_eq!(lines.last().as_deref(), Some("drops: interrupted"));
     assert_eq!(demo.wait().unwrap().code(), Some(1));
-    assert!(is_empty(&rig));
+    assert!(is_empty(&scratch));
 }
