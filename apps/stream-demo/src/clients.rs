@@ -36,7 +36,8 @@ impl StreamReport {
 
     /// Whether it has run, and reached its quality.
     pub fn promise_kept(&self) -> bool {
-        self.account.due > 0 && self.account.achieved_quality() >= self.grant.quality.get()
+        let Account { done, due, .. } = self.account;
+        due > 0 && self.grant.quality.is_kept_by(done, due)
     }
 }
 
