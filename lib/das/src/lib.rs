@@ -61,5 +61,5 @@ pub use messages::{
     Account, ClientId, Completion, Loss, Outcome, Overruns, Owner, Rejected, Rejection, Request,
     Step, StreamError, StreamId,
 };
-pub use scheduler::Scheduler;
+pub use scheduler::{MOST_DEADLINES, Scheduler};
 pub use settings::{Kind, Policy, Settings, Surplus, UnknownName};

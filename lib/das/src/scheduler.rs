@@ -20,7 +20,7 @@ use crate::{
 };
 
 /// How many requests can wait on the strength of the acceptance test. Each one slows every decision.
-const MOST_DEADLINES: usize = 64;
+pub const MOST_DEADLINES: usize = 64;
 
 /// Schedules one disk, one request at a time. `T` is whatever the caller keeps with a request.
 ///

@@ -8,8 +8,7 @@ use std::time::Duration;
 
 use units::Time;
 
-/// As many pieces with a deadline as the scheduler takes from all clients.
-const PLACES: f64 = 64.0;
+const PLACES: f64 = das::MOST_DEADLINES as f64;
 /// So much spare time can be owed, which lets a burst through.
 const CREDIT: Duration = Duration::from_secs(2);
 
