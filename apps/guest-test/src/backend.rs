@@ -41,7 +41,7 @@ impl Scheme for Lender {
     }
 
     /// Never returns.
-    fn set_size(&self, (): &(), _: u64) -> Result<()> {
+    fn set_size(&self, _: Caller, (): &(), _: u64) -> Result<()> {
         loop {
             thread::park();
         }

@@ -148,7 +148,7 @@ impl Scheme for Disks {
         Ok(size)
     }
 
-    fn write(&self, open: &Open, offset: u64, data: &[u8]) -> Result<usize> {
+    fn write(&self, _: Caller, open: &Open, offset: u64, data: &[u8]) -> Result<usize> {
         let drive = open.drive(OpenFlags::WRITE)?;
         let size = within(drive, offset, data.len());
         if size == 0 && !data.is_empty() {

@@ -1,4 +1,4 @@
-//! `[fuse]` and `[[reserve]]`: the volume as a folder of Linux's, and the files in it that are streams.
+//! `[fuse]` and `[[reserve]]`: the volume as a folder of Linux's, and the files that are streams.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -15,8 +15,6 @@ pub struct Mount {
     pub mountpoint: PathBuf,
     /// Whether other users may enter. If this is open, they may when root mounts.
     pub allow_other: Option<bool>,
-    /// The first that fits a file is the file's.
-    pub rules: Vec<Rule>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -46,26 +44,28 @@ pub struct Pattern(Vec<String>);
 
 impl Mount {
     pub(crate) fn read(file: &Section<'_>, has_volume: bool) -> Result<Option<Self>> {
-        let rules = file.sections("reserve")?;
         let Some(section) = file.section("fuse")? else {
-            return rules.first().map_or(Ok(None), |rule| {
-                Err(rule.error("is for files on the mount; add [fuse], with mountpoint = \"mnt\""))
-            });
+            return Ok(None);
         };
-        if !has_volume {
-            return Err(section.error("needs a volume; add [dropsfs], with device = \"disk:/0\""));
-        }
+        check_volume(&section, has_volume)?;
         section.only(&["mountpoint", "allow_other"])?;
         Ok(Some(Self {
             mountpoint: section.required("mountpoint", "\"mnt\"")?.path()?,
             allow_other: section.optional("allow_other", Value::flag)?,
-            rules: rules.iter().map(Rule::read).collect::<Result<_>>()?,
         }))
     }
 }
 
+fn check_volume(section: &Section<'_>, has_volume: bool) -> Result<()> {
+    match has_volume {
+        true => Ok(()),
+        false => Err(section.error("needs a volume; add [dropsfs], with device = \"disk:/0\"")),
+    }
+}
+
 impl Rule {
-    fn read(section: &Section<'_>) -> Result<Self> {
+    pub(crate) fn read(section: &Section<'_>, has_volume: bool) -> Result<Self> {
+        check_volume(section, has_volume)?;
         section.only(&[
             "path",
             "direction",

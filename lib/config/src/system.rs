@@ -8,6 +8,7 @@ use disk_model::Model;
 use profile::Profile;
 use units::Bytes;
 
+use crate::mount::Rule;
 use crate::section::{self, Section, Value};
 use crate::source::{Source, read_text};
 use crate::{Error, Mount, Result, load_profile, nbd};
@@ -19,6 +20,8 @@ pub struct System {
     pub dropsfs: Option<Dropsfs>,
     pub nbd: Vec<nbd::Export>,
     pub fuse: Option<Mount>,
+    /// The first that fits a file is the file's.
+    pub rules: Vec<Rule>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -106,6 +109,9 @@ impl System {
             Ok(Self {
                 nbd: nbd::read(&file, disks.len(), dropsfs.as_ref())?,
                 fuse: Mount::read(&file, dropsfs.is_some())?,
+                rules: (file.sections("reserve")?.iter())
+                    .map(|section| Rule::read(section, dropsfs.is_some()))
+                    .collect::<Result<_>>()?,
                 dropsfs,
                 disks,
             })

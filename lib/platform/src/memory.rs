@@ -99,3 +99,24 @@ impl Span<'_> {
         unsafe { ptr::write_bytes(self.start, 0, self.size) }
     }
 }
+
+/// Shared memory that two processes use in turn: a client between its calls, and a service during them.
+/// Each must trust the other to keep to that.
+pub struct CallBuffer(std::sync::Arc<Memory>);
+
+impl CallBuffer {
+    pub fn new(memory: Memory) -> Self {
+        Self(memory.into())
+    }
+
+    pub fn lend(&self) -> crate::Mapping {
+        crate::Mapping::of(&self.0)
+    }
+
+    /// The first `size` bytes, if it has so many.
+    pub fn first(&mut self, size: usize) -> Option<&mut [u8]> {
+        let span = self.0.span(0..size)?;
+        // SAFETY: the borrow keeps this process's other threads out, and the peer waits for its turn.
+        Some(unsafe { slice::from_raw_parts_mut(span.as_ptr(), size) })
+    }
+}

@@ -60,7 +60,7 @@ impl Namespace {
         loop {
             match self.open(path, flags) {
                 Err(Errno::NOT_RUNNING | Errno::STALE) if clock::now() < limit => {
-                    std::thread::sleep(Duration::from_millis(5));
+                    clock::sleep_until(clock::now() + Duration::from_millis(5));
                 }
                 outcome => return outcome,
             }

@@ -63,6 +63,28 @@ pub fn is_trusted(caller: u32) -> bool {
     caller == 0 || caller == uid()
 }
 
+/// Another process, as people know it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Program {
+    pub pid: u32,
+    pub name: String,
+}
+
+/// The program that a process or a thread with this `id` belongs to, unless it has ended. Redox does
+/// not tell a confined service, so there every program runs, and is named by its number.
+pub fn program(id: u32) -> Option<Program> {
+    if cfg!(target_os = "redox") {
+        let name = format!("process {id}");
+        return Some(Program { pid: id, name });
+    }
+    let read = |id: u32, file| std::fs::read(format!("/proc/{id}/{file}")).ok();
+    let status = String::from_utf8_lossy(&read(id, "status")?).into_owned();
+    let pid = status.lines().find_map(|line| line.strip_prefix("Tgid:"))?;
+    let pid = pid.trim().parse().ok()?;
+    let name = String::from_utf8_lossy(&read(pid, "comm")?).trim().into();
+    Some(Program { pid, name })
+}
+
 /// The first thing that a service does. From here on its log goes to standard error under `name`,
 /// and it is asked to stop by a signal or when its supervisor closes its standard input. A panic
 /// on any thread ends it: a service that is gone is noticed, and one that is half there is not.

@@ -27,7 +27,8 @@ pub trait Scheme: Send + Sync + 'static {
         Err(Errno::UNSUPPORTED)
     }
 
-    fn write(&self, open: &Self::Open, offset: u64, data: &[u8]) -> Result<usize> {
+    /// The `caller` may have inherited the handle from another user.
+    fn write(&self, caller: Caller, open: &Self::Open, offset: u64, data: &[u8]) -> Result<usize> {
         Err(Errno::UNSUPPORTED)
     }
 
@@ -65,7 +66,7 @@ pub trait Scheme: Send + Sync + 'static {
         Err(Errno::UNSUPPORTED)
     }
 
-    fn set_size(&self, open: &Self::Open, size: u64) -> Result<()> {
+    fn set_size(&self, caller: Caller, open: &Self::Open, size: u64) -> Result<()> {
         Err(Errno::UNSUPPORTED)
     }
 
@@ -123,6 +124,8 @@ bitflags::bitflags! {
         /// A symbolic link itself, whose target is then read or written as its content.
         const SYMLINK = 1 << 7;
         const NO_FOLLOW = 1 << 8;
+        /// Each write is durable when it returns.
+        const SYNC = 1 << 9;
     }
 }
 

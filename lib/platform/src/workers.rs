@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-use crate::{Result, process};
+use crate::{Limit, Quota, Result, process};
 
 /// The most jobs in progress at once. Further ones are refused.
 pub const LIMIT: usize = 4096;
@@ -13,6 +13,14 @@ const SPARE: usize = match cfg!(target_os = "redox") {
     true => usize::MAX,
     false => 8,
 };
+
+/// For what takes one of a service's threads. Users get half of them, so the other services always find
+/// room. Once they hold half of that, only a user who holds few gets more.
+pub fn thread_quota() -> Quota {
+    let limits = [(256, LIMIT as u64 / 4), (16, LIMIT as u64 / 2)];
+    let limits = limits.map(|(each, together)| Limit { each, together });
+    Quota::new(u64::MAX, &limits)
+}
 
 pub trait Work: Send + Sync + 'static {
     type Job;

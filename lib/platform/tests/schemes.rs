@@ -47,7 +47,7 @@ impl Scheme for Notes {
         Ok(buffer.write(&self.text.lock().unwrap()[offset as usize..])?)
     }
 
-    fn write(&self, _: &Open, _: u64, data: &[u8]) -> Result<usize> {
+    fn write(&self, _: Caller, _: &Open, _: u64, data: &[u8]) -> Result<usize> {
         Ok(self.text.lock().unwrap().write(data)?)
     }
 

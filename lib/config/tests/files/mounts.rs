@@ -24,7 +24,7 @@ on_refusal = "fail"
 "#;
 
 fn rules(text: &str) -> Vec<Rule> {
-    load(System::load, text).unwrap().fuse.unwrap().rules
+    load(System::load, text).unwrap().rules
 }
 
 #[test]
@@ -64,7 +64,6 @@ fn patterns_fit_whole_names() {
 fn a_mistake_in_the_mount_or_a_rule_gets_its_line_and_a_suggestion() {
     for (right, wrong, line, advice) in [
         ("[dropsfs]\ndevice = \"disk:/0\"", "\n", 5, "add [dropsfs]"),
-        ("[fuse]\nmountpoint = \"mnt\"", "\n", 8, "add [fuse]"),
         ("mountpoint", "mount_point", 6, "did you mean mountpoint"),
         ("/cameras/**", "mnt/cameras/**", 9, "the volume's root"),
         ("/cameras/**", "/cameras/**.ts", 9, "stands alone"),
@@ -74,6 +73,14 @@ fn a_mistake_in_the_mount_or_a_rule_gets_its_line_and_a_suggestion() {
     ] {
         assert_refused(System::load, &RECORDER.replace(right, wrong), line, advice);
     }
+}
+
+#[test]
+fn rules_need_a_volume_and_no_mount() {
+    let unmounted = RECORDER.replace("[fuse]\nmountpoint = \"mnt\"", "\n");
+    assert_eq!(rules(&unmounted), rules(RECORDER));
+    let bare = unmounted.replace("[dropsfs]\ndevice = \"disk:/0\"", "\n");
+    assert_refused(System::load, &bare, 8, "add [dropsfs]");
 }
 
 #[test]

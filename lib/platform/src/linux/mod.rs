@@ -6,8 +6,8 @@ mod gate;
 mod pages;
 mod server;
 mod sockets;
+mod spin;
 mod unix_socket;
-mod vigil;
 mod wire;
 
 use std::ffi::{CString, OsStr};

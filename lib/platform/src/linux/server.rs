@@ -12,10 +12,10 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde::Serialize;
 
 use super::sockets::Folder;
-use super::vigil::Vigil;
+use super::spin::AdaptiveSpin;
 use super::wire::{Operation, Wire};
 use crate::workers::{self, Work};
-use crate::{Caller, Errno, Result, Scheme, memory, message, quota};
+use crate::{Caller, Errno, Quota, Result, Scheme, memory, message};
 
 /// So many entries of a directory always fit into one reply.
 const ENTRIES_PER_REPLY: usize = 1024;
@@ -56,13 +56,19 @@ pub fn serve<S: Scheme>(folder: Option<&Path>, name: &str, scheme: Arc<S>) -> Re
     // Anyone may call. The service decides by who it is.
     fs::set_permissions(&path, Permissions::from_mode(0o666))?;
     let listener = registration.listener.try_clone()?;
-    workers::start(name, Service { listener, scheme })?;
+    let service = Service {
+        listener,
+        scheme,
+        handles: workers::thread_quota(),
+    };
+    workers::start(name, service)?;
     Ok(registration)
 }
 
 struct Service<S> {
     listener: UnixListener,
     scheme: Arc<S>,
+    handles: Quota,
 }
 
 impl<S: Scheme> Work for Service<S> {
@@ -83,7 +89,8 @@ impl<S: Scheme> Work for Service<S> {
     fn run(&self, socket: UnixStream) {
         super::follow_dropped_rights();
         // A client that hangs up or breaks the framing has closed its handle.
-        _ = caller(&socket).and_then(|caller| Client::new(socket).serve(&*self.scheme, caller));
+        _ = caller(&socket)
+            .and_then(|caller| Client::new(socket).serve(&*self.scheme, &self.handles, caller));
     }
 
     fn refuse(&self, socket: UnixStream) {
@@ -127,10 +134,9 @@ impl Client {
         }
     }
 
-    fn serve<S: Scheme>(&mut self, scheme: &S, caller: Caller) -> Result<()> {
-        let _ticket = match quota::HANDLES.take(caller.uid) {
-            Ok(ticket) => ticket,
-            Err(errno) => return self.reply::<()>(Err(errno)),
+    fn serve<S: Scheme>(&mut self, scheme: &S, handles: &Quota, caller: Caller) -> Result<()> {
+        let Some(_permit) = handles.try_take(caller.uid, 1) else {
+            return self.reply::<()>(Err(Errno::TOO_MANY_HANDLES));
         };
         let opened = match self.request()? {
             Operation::Open(path, flags, mode) => scheme.open(caller, &path, flags, mode),
@@ -141,10 +147,10 @@ impl Client {
         };
         self.reply(opened.as_ref().map(drop).map_err(|errno| *errno))?;
         let open = opened?;
-        let mut vigil = Vigil::default();
+        let mut spin = AdaptiveSpin::default();
         loop {
             if scheme.expects_bursts(&open) {
-                vigil.keep(|| self.wire.is_ready());
+                spin.until(|| self.wire.is_ready());
             }
             let operation = self.request()?;
             self.answer(scheme, caller, &open, operation)?;
@@ -186,11 +192,13 @@ impl Client {
                 entries.truncate(ENTRIES_PER_REPLY);
                 entries
             })),
-            Operation::Write { offset } => self.reply(scheme.write(open, offset, self.body())),
+            Operation::Write { offset } => {
+                self.reply(scheme.write(caller, open, offset, self.body()))
+            }
             Operation::Stat => self.reply(scheme.stat(open)),
             Operation::Sync => self.reply(scheme.sync(open)),
             Operation::Space => self.reply(scheme.space(open)),
-            Operation::SetSize(size) => self.reply(scheme.set_size(open, size)),
+            Operation::SetSize(size) => self.reply(scheme.set_size(caller, open, size)),
             Operation::SetMode(mode) => self.reply(scheme.set_mode(open, mode)),
             Operation::SetOwner(uid, gid) => self.reply(scheme.set_owner(open, uid, gid)),
             Operation::SetTimes(accessed, modified) => {

@@ -10,8 +10,7 @@ use syscall::{AT_REMOVEDIR, MapFlags, MunmapFlags, Result, StatVfs, TimeSpec};
 
 use super::server::{ROOT, Service};
 use super::{lock, translate};
-use crate::quota::{self, Ticket};
-use crate::{Caller, Errno, Mapping, PAGE, Scheme, message};
+use crate::{Caller, Errno, Mapping, PAGE, Permit, Scheme, message};
 
 /// What stands behind a handle.
 pub struct Opened<S: Scheme> {
@@ -19,7 +18,7 @@ pub struct Opened<S: Scheme> {
     /// The kernel takes the pages only after our response, so they must not go before the `munmap`.
     loans: Mutex<Vec<Loan>>,
     pub opener: u32,
-    _ticket: Ticket,
+    _permit: Permit,
 }
 
 struct Loan {
@@ -81,7 +80,8 @@ impl<S: Scheme> SchemeSync for Call<'_, S> {
         let (flags, mode) = translate::flags_from_kernel(flags);
         let path = self.resolve(base, path)?;
         let opened = Opened {
-            _ticket: quota::HANDLES.take(ctx.uid)?,
+            _permit: (self.service.handle_quota.try_take(ctx.uid, 1))
+                .ok_or(Errno::TOO_MANY_HANDLES)?,
             open: self.scheme.open(caller(ctx), &path, flags, mode)?,
             loans: Mutex::default(),
             opener: ctx.uid,
@@ -103,9 +103,11 @@ impl<S: Scheme> SchemeSync for Call<'_, S> {
         Ok(self.scheme.read(self.open()?, at, &mut into[..size])?)
     }
 
-    fn write(&mut self, _: usize, data: &[u8], at: u64, _: u32, _: &CallerCtx) -> Result<usize> {
+    fn write(&mut self, _: usize, data: &[u8], at: u64, _: u32, ctx: &CallerCtx) -> Result<usize> {
         let size = data.len().min(message::LIMIT);
-        Ok(self.scheme.write(self.open()?, at, &data[..size])?)
+        Ok(self
+            .scheme
+            .write(caller(ctx), self.open()?, at, &data[..size])?)
     }
 
     fn call(&mut self, _: usize, buffer: &mut [u8], sizes: &[u64], _: &CallerCtx) -> Result<usize> {
@@ -214,8 +216,8 @@ impl<S: Scheme> SchemeSync for Call<'_, S> {
         Ok(self.scheme.sync(self.open()?)?)
     }
 
-    fn ftruncate(&mut self, _: usize, size: u64, _: &CallerCtx) -> Result<()> {
-        Ok(self.scheme.set_size(self.open()?, size)?)
+    fn ftruncate(&mut self, _: usize, size: u64, ctx: &CallerCtx) -> Result<()> {
+        Ok(self.scheme.set_size(caller(ctx), self.open()?, size)?)
     }
 
     fn fchmod(&mut self, _: usize, mode: u16, _: &CallerCtx) -> Result<()> {

@@ -17,7 +17,7 @@ use super::calls::{Call, Opened};
 use super::names::Name;
 use super::{lock, socket};
 use crate::workers::{self, Work};
-use crate::{Errno, Result, Scheme, quota};
+use crate::{Errno, Quota, Result, Scheme};
 
 /// The handle that the scheme's name leads to. All others are opened from it.
 pub const ROOT: usize = 0;
@@ -54,6 +54,8 @@ pub fn serve<S: Scheme>(folder: Option<&Path>, name: &str, scheme: Arc<S>) -> Re
         socket,
         turn: Mutex::new(()),
         handles: Mutex::new(BTreeMap::new()),
+        handle_quota: workers::thread_quota(),
+        call_quota: workers::thread_quota(),
     };
     workers::start(name, service)?;
     Ok(registration)
@@ -68,6 +70,9 @@ pub struct Service<S: Scheme> {
     /// makes a request find its handle before a later `close` takes that away.
     turn: Mutex<()>,
     handles: Mutex<BTreeMap<usize, Arc<Opened<S>>>>,
+    pub handle_quota: Quota,
+    /// For calls in progress, of which a handle can have many.
+    call_quota: Quota,
 }
 
 pub enum Job<S: Scheme> {
@@ -140,9 +145,9 @@ impl<S: Scheme> Work for Service<S> {
             Job::Call(op, caller, opened) => {
                 // For many calls on a handle, the kernel does not say which user makes them.
                 let user = opened.as_ref().map_or(caller.uid, |opened| opened.opener);
-                let ticket = quota::CALLS.take(user);
+                let permit = self.call_quota.try_take(user, 1);
                 // Nobody could repeat an unmapping, and it saves what was written to the map.
-                if ticket.is_err() && !matches!(op, Op::Munmap { .. }) {
+                if permit.is_none() && !matches!(op, Op::Munmap { .. }) {
                     return self.respond(Response::err(libc::EAGAIN, op));
                 }
                 let mut call = Call::new(self, opened.as_deref());

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use syscall::dirent::DirentKind;
 use syscall::flag::{
     MODE_CHR, MODE_DIR, MODE_FILE, MODE_SYMLINK, MODE_TYPE, O_ACCMODE, O_APPEND, O_CREAT,
-    O_DIRECTORY, O_EXCL, O_NOFOLLOW, O_RDONLY, O_STAT, O_SYMLINK, O_TRUNC, O_WRONLY,
+    O_DIRECTORY, O_EXCL, O_FSYNC, O_NOFOLLOW, O_RDONLY, O_STAT, O_SYMLINK, O_TRUNC, O_WRONLY,
 };
 use syscall::{StatVfs, TimeSpec};
 
@@ -19,7 +19,7 @@ const BLOCK: u64 = 512;
 const UTIME_NOW: i32 = (1 << 30) - 1;
 const UTIME_OMIT: i32 = (1 << 30) - 2;
 
-const FLAGS: [(OpenFlags, usize); 9] = [
+const FLAGS: [(OpenFlags, usize); 10] = [
     (OpenFlags::READ, O_RDONLY),
     (OpenFlags::WRITE, O_WRONLY),
     (OpenFlags::APPEND, O_APPEND),
@@ -29,6 +29,7 @@ const FLAGS: [(OpenFlags, usize); 9] = [
     (OpenFlags::DIRECTORY, O_DIRECTORY),
     (OpenFlags::SYMLINK, O_SYMLINK),
     (OpenFlags::NO_FOLLOW, O_NOFOLLOW),
+    (OpenFlags::SYNC, O_FSYNC),
 ];
 
 const KINDS: [(Kind, u16, DirentKind); 4] = [

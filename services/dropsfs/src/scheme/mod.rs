@@ -9,7 +9,7 @@ use std::sync::{Arc, PoisonError, RwLock};
 
 use ext2::{Changes, Cursor, File, Kind, New, Replace, Volume};
 use platform::{
-    Caller, Entry, Errno, Mapping, OpenFlags, Ration, Scheme, Space, Stat, Timestamp, lock, message,
+    Caller, Entry, Errno, Mapping, OpenFlags, Quota, Scheme, Space, Stat, Timestamp, lock, message,
 };
 use units::Bytes;
 
@@ -25,7 +25,7 @@ use open::{Open, user_of};
 const ENTRIES_PER_LISTING: usize = 256;
 const MAPPINGS_PER_HANDLE: usize = 64;
 /// The disk is shared out between requests, so this bounds what a user gains by many handles.
-const TRANSFERS_PER_USER: usize = 16;
+const TRANSFERS_PER_USER: u64 = 16;
 
 pub struct FileScheme {
     device_name: String,
@@ -33,7 +33,7 @@ pub struct FileScheme {
     volume: Arc<Volume>,
     commits: Arc<Commits>,
     maps: Arc<Maps>,
-    transfers: Ration,
+    transfers: Quota,
     with_deadlines: InProgress,
     streams: Streams,
     relays: relay::Relays,
@@ -52,7 +52,7 @@ impl FileScheme {
             volume,
             commits,
             maps: Arc::default(),
-            transfers: Ration::of(TRANSFERS_PER_USER),
+            transfers: Quota::per_user(TRANSFERS_PER_USER),
             with_deadlines: InProgress::default(),
             relays: relay::Relays::default(),
             serving: RwLock::new(true),
@@ -79,7 +79,8 @@ impl FileScheme {
 
     /// Serves a call that is likely to wait for the disk.
     fn transfer<T>(&self, open: &Open, call: impl FnOnce() -> Result<T>) -> platform::Result<T> {
-        self.transfers.run(open.caller.uid, || self.serve(call))
+        let _permit = self.transfers.take(open.caller.uid);
+        self.serve(call)
     }
 
     fn change(&self, open: &Open, changes: Changes) -> Result {
@@ -156,7 +157,7 @@ impl Scheme for FileScheme {
         })
     }
 
-    fn write(&self, open: &Open, offset: u64, data: &[u8]) -> platform::Result<usize> {
+    fn write(&self, _: Caller, open: &Open, offset: u64, data: &[u8]) -> platform::Result<usize> {
         self.transfer(open, || {
             if open.flags.contains(OpenFlags::SYMLINK | OpenFlags::CREATE) {
                 return self.make_link(open, data);
@@ -244,7 +245,7 @@ impl Scheme for FileScheme {
         self.serve(|| Ok(translate::space(&self.volume.usage())))
     }
 
-    fn set_size(&self, open: &Open, size: u64) -> platform::Result<()> {
+    fn set_size(&self, _: Caller, open: &Open, size: u64) -> platform::Result<()> {
         self.serve(|| self.resize(open.file_for(OpenFlags::WRITE)?, position(size)?))
     }
 

@@ -50,7 +50,7 @@ impl Mount {
         system: &config::System,
     ) -> Result<Self, String> {
         let failed = |cause| format!("cannot mount on {:?}: {cause}", settings.mountpoint);
-        let tree = Tree::new(namespace, &settings.rules).map_err(|errno| errno.to_string());
+        let tree = Tree::new(namespace, &system.rules).map_err(|errno| errno.to_string());
         let tree = Arc::new(tree.map_err(failed)?);
         let path = mountpoint::prepare(&settings.mountpoint, system).map_err(failed)?;
         mountpoint::attach(Requests::new(&tree), &path, settings.allow_other).map_err(failed)?;

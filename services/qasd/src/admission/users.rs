@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use dsi::Shape;
-use platform::Ration;
+use platform::Quota;
 use qas::Admitted;
 use qasd_api::Result;
 
@@ -18,23 +18,21 @@ const SECOND: Duration = Duration::from_secs(1);
 pub struct Users {
     /// The most of the disk's time, streams and buffer memory that one can have.
     share: f64,
-    admissions: Ration,
+    admissions: Quota,
 }
 
 impl Users {
     pub fn new(share: f64) -> Self {
         Self {
             share,
-            admissions: Ration::of(1),
+            admissions: Quota::per_user(1),
         }
     }
 
     /// Runs one of a user's admissions at a time, so that others wait behind one at most.
     pub fn in_turn<T>(&self, user: Option<u32>, ask: impl FnOnce() -> T) -> T {
-        match user {
-            Some(uid) => self.admissions.run(uid, ask),
-            None => ask(),
-        }
+        let _permit = user.map(|uid| self.admissions.take(uid));
+        ask()
     }
 
     /// The period that `user` gets for the one `asked`.

@@ -153,7 +153,7 @@ impl Scheme for DiskScheme {
         open.disk()?.read(Bytes(offset), buffer)
     }
 
-    fn write(&self, open: &Open, offset: u64, data: &[u8]) -> Result<usize> {
+    fn write(&self, _: Caller, open: &Open, offset: u64, data: &[u8]) -> Result<usize> {
         open.disk()?.write(Bytes(offset), data)
     }
 

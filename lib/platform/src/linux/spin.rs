@@ -1,4 +1,4 @@
-//! Staying awake for a client's next call.
+//! Spinning for a client's next call.
 //!
 //! Waking an idle core can take longer than the call, above all on a virtual machine. It never yields the
 //! processor meanwhile: a busy machine would not give that back in time.
@@ -8,19 +8,19 @@ use std::time::Duration;
 use crate::clock;
 
 const LONGEST: Duration = Duration::from_micros(300);
-/// A client that is never quick costs one vigil in so many calls.
+/// A client that is never quick costs one spin in so many calls.
 const MOST_SKIPPED: u32 = 64;
 
 #[derive(Default)]
-pub struct Vigil {
+pub struct AdaptiveSpin {
     /// How many are skipped after the next that is in vain.
     penalty: u32,
     to_skip: u32,
 }
 
-impl Vigil {
+impl AdaptiveSpin {
     /// Spins for a moment, until the call `has_come`. It does so ever more rarely while that is in vain.
-    pub fn keep(&mut self, mut has_come: impl FnMut() -> bool) {
+    pub fn until(&mut self, mut has_come: impl FnMut() -> bool) {
         if self.to_skip > 0 {
             self.to_skip -= 1;
             return;
@@ -48,16 +48,16 @@ mod tests {
 
     #[test]
     fn a_slow_client_is_seldom_waited_for() {
-        let mut vigil = Vigil::default();
-        let is_kept = |_: &u32| {
+        let mut spin = AdaptiveSpin::default();
+        let has_spun = |_: &u32| {
             let mut has_looked = false;
-            vigil.keep(|| {
+            spin.until(|| {
                 has_looked = true;
                 false
             });
             has_looked
         };
-        let kept = Vec::from_iter((0..250).filter(is_kept));
-        assert_eq!(kept, [0, 1, 3, 6, 11, 20, 37, 70, 135, 200]);
+        let spun = Vec::from_iter((0..250).filter(has_spun));
+        assert_eq!(spun, [0, 1, 3, 6, 11, 20, 37, 70, 135, 200]);
     }
 }
