@@ -1,7 +1,9 @@
 //! dropsfs on the real qasd, through the commands and the client. e2fsck judges every volume.
 
+mod coherence;
 mod commands;
 mod deadlines;
+mod fragments;
 mod isolation;
 mod ordinary;
 mod released;

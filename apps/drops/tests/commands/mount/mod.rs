@@ -1,6 +1,10 @@
 //! The mount, as unmodified programs meet it.
 
+mod durability;
+mod full;
+mod inodes;
 mod kills;
+mod orphaned;
 mod programs;
 mod restarts;
 mod streams;
@@ -62,17 +66,25 @@ impl Mounted {
         self.status()["streams"].as_array().unwrap().len()
     }
 
+    /// Starts the system again that has run in `rig`.
+    fn start_again(rig: Rig) -> Self {
+        let up = rig.up(&String::from_utf8(rig.read("system.toml")).unwrap());
+        Self { up, rig }
+    }
+
+    fn pid(&self, name: &str) -> Option<u32> {
+        let output = self.rig.drops("status --json").output().unwrap();
+        let status: Value = serde_json::from_slice(&output.stdout).ok()?;
+        let mut services = status["services"].as_array()?.iter();
+        let pid = services.find(|service| service["name"] == name)?["pid"].as_u64();
+        pid.map(|pid| pid as u32)
+    }
+
     /// Kills a service, and waits for its next generation.
     fn restart(&self, name: &str) {
-        let pid = || {
-            let output = self.rig.drops("status --json").output().unwrap();
-            let status: Value = serde_json::from_slice(&output.stdout).ok()?;
-            let mut services = status["services"].as_array()?.iter();
-            services.find(|service| service["name"] == name)?["pid"].as_u64()
-        };
-        let old = pid().unwrap();
-        signal("KILL", old as u32);
-        eventually(|| pid().is_some_and(|new| new != old));
+        let old = self.pid(name).unwrap();
+        signal("KILL", old);
+        eventually(|| self.pid(name).is_some_and(|new| new != old));
     }
 
     /// Stops the system, which must leave no mount and a clean volume.
