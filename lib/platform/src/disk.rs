@@ -44,6 +44,9 @@ pub(crate) struct Traits {
 impl RawDisk {
     pub fn open(path: &Path, access: Access, caching: Caching) -> io::Result<Self> {
         let (mut file, traits) = os::open_disk(path, access, caching)?;
+        if_simulated!(if access == Access::Exclusive {
+            sim::disk::opened_for_writing(&file)?
+        });
         let size = Bytes(file.seek(SeekFrom::End(0))?).round_down(traits.sector);
         Ok(Self { file, size, traits })
     }
@@ -79,6 +82,7 @@ impl RawDisk {
     }
 
     pub fn write(&self, at: Bytes, from: Span<'_>) -> io::Result<()> {
+        if_simulated!(sim::disk::before_write(&self.file, at, from.size())?);
         self.transfer(at, from, |fd, start, size, offset| {
             // SAFETY: `transfer` passes a part of the span, which is valid for reads.
             unsafe { libc::pwrite(fd, start.cast(), size, offset) }
@@ -87,6 +91,7 @@ impl RawDisk {
 
     /// Makes every finished write durable.
     pub fn flush(&self) -> io::Result<()> {
+        if_simulated!(return sim::disk::flush(&self.file));
         self.file.sync_data()
     }
 

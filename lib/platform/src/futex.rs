@@ -9,10 +9,12 @@ use crate::os;
 ///
 /// There is no wait without a limit: the process that would end it may have died.
 pub fn wait(word: &AtomicU32, seen: u32, limit: Duration) {
+    if_simulated!(return sim::futex::wait(word, seen, limit));
     os::futex_wait(word, seen, limit);
 }
 
 /// Wakes all who sleep on `word`. It never blocks.
 pub fn wake(word: &AtomicU32) {
+    if_simulated!(return sim::futex::wake(word));
     os::futex_wake(word);
 }

@@ -8,6 +8,18 @@
 //! another: every request in progress has a thread, so a service may simply block until it has
 //! the reply.
 
+/// Runs these statements only inside a simulation, with `sim` in scope.
+macro_rules! if_simulated {
+    ($($statements:tt)*) => {
+        #[cfg(all(feature = "sim", target_os = "linux"))]
+        if $crate::sim::is_running() {
+            #[allow(unused_imports)]
+            use $crate::sim;
+            $($statements)*;
+        }
+    };
+}
+
 pub mod clock;
 mod disk;
 mod errno;
@@ -23,6 +35,8 @@ pub mod process;
 mod pulse;
 mod quota;
 mod scheme;
+#[cfg(all(feature = "sim", target_os = "linux"))]
+pub mod sim;
 pub mod socket;
 mod workers;
 

@@ -7,6 +7,7 @@ use crate::os;
 
 /// Locks `mutex`, poisoned or not. A panic ends a service, so nobody lives to see what it left.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    if_simulated!(return sim::scheduler::lock(mutex));
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
@@ -23,7 +24,7 @@ pub struct PriorityMutex<T> {
 /// Its fields are dropped in this order.
 pub struct PriorityGuard<'a, T> {
     value: MutexGuard<'a, T>,
-    _passage: os::Passage<'a>,
+    _passage: Option<os::Passage<'a>>,
 }
 
 impl<T> PriorityMutex<T> {
@@ -33,9 +34,14 @@ impl<T> PriorityMutex<T> {
     }
 
     pub fn lock(&self) -> PriorityGuard<'_, T> {
-        let _passage = self.gate.enter();
+        let _passage = self.enter();
         let value = lock(&self.value);
         PriorityGuard { value, _passage }
+    }
+
+    fn enter(&self) -> Option<os::Passage<'_>> {
+        if_simulated!(return None);
+        Some(self.gate.enter())
     }
 }
 

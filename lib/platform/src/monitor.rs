@@ -28,6 +28,7 @@ impl<T> Monitor<T> {
     pub fn wait_for<'a>(&'a self, state: MutexGuard<'a, T>, limit: Duration) -> MutexGuard<'a, T> {
         // No system's clock overflows with this.
         let limit = limit.min(Duration::from_secs(3600));
+        if_simulated!(return sim::scheduler::wait_unlocked(&self.state, state, limit));
         let waited = self.changed.wait_timeout(state, limit);
         waited.unwrap_or_else(PoisonError::into_inner).0
     }
@@ -56,10 +57,12 @@ impl<T> Monitor<T> {
     }
 
     pub fn notify_one(&self) {
+        if_simulated!(return sim::scheduler::notify_one(&self.state));
         self.changed.notify_one();
     }
 
     pub fn notify_all(&self) {
+        if_simulated!(return sim::scheduler::notify_all(&self.state));
         self.changed.notify_all();
     }
 }

@@ -34,6 +34,10 @@ impl Pool {
 
     /// If there is no thread to be had, the job is dropped.
     pub fn spawn(&'static self, job: impl FnOnce() + Send + 'static) -> Result<()> {
+        if_simulated! {
+            sim::spawn(job);
+            return Ok(())
+        }
         let mut state = self.state.lock();
         if state.jobs.len() < state.idle {
             state.jobs.push_back(Box::new(job));

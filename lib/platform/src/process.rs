@@ -36,7 +36,7 @@ impl About {
     pub fn this_process(name: &str) -> Self {
         Self {
             name: name.to_owned(),
-            pid: std::process::id(),
+            pid: id(),
             generation: generation().unwrap_or(1),
             warnings: DENIED.iter().filter_map(OnceLock::get).cloned().collect(),
         }
@@ -49,11 +49,18 @@ pub fn is_restart() -> bool {
 }
 
 fn generation() -> Option<u32> {
+    if_simulated!(return Some(sim::Process::current().with(|it| it.generation)));
     std::env::var(GENERATION).ok()?.parse().ok()
+}
+
+pub fn id() -> u32 {
+    if_simulated!(return sim::process::id());
+    std::process::id()
 }
 
 /// The user whose rights this process has.
 pub fn uid() -> u32 {
+    if_simulated!(return sim::Process::current().with(|it| it.uid));
     // SAFETY: the call has no arguments and cannot fail.
     unsafe { libc::geteuid() as u32 }
 }
@@ -73,6 +80,7 @@ pub struct Program {
 /// The program that a process or a thread with this `id` belongs to, unless it has ended. Redox does
 /// not tell a confined service, so there every program runs, and is named by its number.
 pub fn program(id: u32) -> Option<Program> {
+    if_simulated!(return sim::process::program(id));
     if cfg!(target_os = "redox") {
         let name = format!("process {id}");
         return Some(Program { pid: id, name });
@@ -105,11 +113,13 @@ pub fn begin_service(name: &'static str) {
 /// The supervisor takes the service for hung when `check` stops returning. It should pass through
 /// the service's main locks, and must not wait for a disk or another service.
 pub fn prove_health_by(check: impl Fn() + Send + Sync + 'static) {
+    if_simulated!(return);
     _ = pulse::HEALTH_CHECK.set(Box::new(check));
 }
 
 /// Leaves a line of text with the supervisor, for this service's later generations.
 pub fn bequeath(text: &str) {
+    if_simulated!(return sim::Process::current().with(|it| it.restart_state = Some(text.into())));
     if generation().is_some() {
         _ = writeln!(io::stdout(), "{BEQUEST}={text}");
     }
@@ -117,6 +127,7 @@ pub fn bequeath(text: &str) {
 
 /// The latest text that an earlier generation has left.
 pub fn inheritance() -> Option<String> {
+    if_simulated!(return sim::Process::current().with(|it| it.restart_state.clone()));
     std::env::var(BEQUEST).ok()
 }
 
@@ -157,6 +168,7 @@ pub fn service_main(
 /// Tells whoever started this service that its scheme can be opened: Redox's init in its own
 /// way, anyone else by a line `ready`.
 pub fn announce_ready() {
+    if_simulated!(return sim::process::announce_ready());
     if !os::notify_init() {
         _ = writeln!(io::stdout(), "{READY}");
     }
@@ -167,6 +179,7 @@ static DENIED: [OnceLock<String>; 2] = [const { OnceLock::new() }; 2];
 
 /// Puts the calling thread ahead of ordinary programs. If it may not, [`About`] says so.
 pub fn raise_priority() {
+    if_simulated!(return);
     if let Err(errno) = os::raise_priority() {
         let text =
             format!("it has no real-time priority ({errno}), so busy processors can delay it");
@@ -186,6 +199,7 @@ fn lock_memory() {
 /// Gives up what a service no longer needs once it has opened its disk and its scheme. It can
 /// still open the `schemes` named here. Call it from the main thread.
 pub fn drop_rights(schemes: &[&str]) -> Result<()> {
+    if_simulated!(return Ok(()));
     os::drop_rights(schemes)
 }
 
@@ -209,16 +223,19 @@ pub fn catch_stop_signals() {
 }
 
 pub fn request_stop() {
+    if_simulated!(return sim::Process::current().request_stop());
     STOP.store(1, SeqCst);
     futex::wake(&STOP);
 }
 
 pub fn stop_requested() -> bool {
+    if_simulated!(return sim::Process::current().with(|it| it.stop_requested));
     STOP.load(SeqCst) != 0
 }
 
 /// Sleeps for at most `limit`, and says whether the process has been asked to stop.
 pub fn stop_requested_within(limit: Duration) -> bool {
+    if_simulated!(return sim::process::stop_requested_within(limit));
     futex::wait(&STOP, 0, limit);
     stop_requested()
 }

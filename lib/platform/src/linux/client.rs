@@ -5,12 +5,12 @@ use std::sync::Mutex;
 
 use serde::de::DeserializeOwned;
 
-use super::wire::{Operation, Wire};
+use super::wire::{Operation, Socket, Wire};
 use super::{Pages, sockets::Folder};
 use crate::{Entry, Errno, OpenFlags, Result, Space, Stat, Timestamp, lock, message};
 
 pub struct Connection {
-    wire: Mutex<Wire>,
+    wire: Mutex<Box<dyn Wire>>,
     scheme: String,
 }
 
@@ -19,17 +19,22 @@ pub fn remove(folder: Option<&Path>, scheme: &str, path: &str, directory: bool) 
     Connection::to(folder, scheme)?.ask(Operation::Remove { path, directory })
 }
 
+fn connect(folder: Option<&Path>, scheme: &str) -> Result<Box<dyn Wire>> {
+    if_simulated!(return sim::connection::connect(folder, scheme));
+    let connect = |folder: Folder| Ok(UnixStream::connect(folder.path_of(scheme))?);
+    match Folder::open(folder).and_then(connect) {
+        Ok(socket) => Ok(Socket::wire(socket)),
+        Err(Errno(libc::ENOENT | libc::ECONNREFUSED)) => Err(Errno::NOT_RUNNING),
+        Err(errno) => Err(errno),
+    }
+}
+
 impl Connection {
     fn to(folder: Option<&Path>, scheme: &str) -> Result<Self> {
-        let connect = |folder: Folder| Ok(UnixStream::connect(folder.path_of(scheme))?);
-        match Folder::open(folder).and_then(connect) {
-            Ok(socket) => Ok(Self {
-                wire: Mutex::new(Wire::new(socket)),
-                scheme: scheme.to_owned(),
-            }),
-            Err(Errno(libc::ENOENT | libc::ECONNREFUSED)) => Err(Errno::NOT_RUNNING),
-            Err(errno) => Err(errno),
-        }
+        Ok(Self {
+            wire: Mutex::new(connect(folder, scheme)?),
+            scheme: scheme.to_owned(),
+        })
     }
 
     pub fn open(

@@ -28,6 +28,8 @@ pub use gate::{Gate, Passage};
 pub use pages::Pages;
 pub use server::{Registration, serve};
 pub use unix_socket::{Removable, knock};
+#[cfg(feature = "sim")]
+pub use wire::{Incoming, Wire};
 
 use crate::{Errno, Result};
 
@@ -79,6 +81,13 @@ pub fn raise_priority() -> Result<()> {
         0 => Ok(()),
         errno => Err(Errno(errno)),
     }
+}
+
+/// Each handle takes a descriptor, and the usual soft limit is lower than ours on handles.
+pub fn raise_descriptor_limit() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    let current = maximum;
+    _ = setrlimit(Resource::Nofile, Rlimit { current, maximum });
 }
 
 pub fn lock_memory() -> Result<()> {

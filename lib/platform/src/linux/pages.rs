@@ -48,6 +48,7 @@ impl Pages {
             // SAFETY: this replaces a part of the range reserved above, which nothing refers to.
             unsafe { mm::mmap(at, size, access, flags, &pages.file, file_offset) }?;
         }
+        if_simulated!(sim::futex::mapped(pages.start, pages.origin(), size, times));
         Ok(pages)
     }
 
@@ -67,6 +68,7 @@ impl Pages {
 
 impl Drop for Pages {
     fn drop(&mut self) {
+        if_simulated!(sim::futex::unmapped(self.start));
         // SAFETY: the range is ours, and all that points into it borrows from `self`.
         _ = unsafe { mm::munmap(self.start.cast(), self.size) };
     }

@@ -8,25 +8,27 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::net::{Shutdown, shutdown};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde::Serialize;
 
 use super::sockets::Folder;
 use super::spin::AdaptiveSpin;
-use super::wire::{Operation, Wire};
+use super::wire::{Operation, Socket, Wire};
 use crate::workers::{self, Work};
 use crate::{Caller, Errno, Quota, Result, Scheme, memory, message};
 
 /// So many entries of a directory always fit into one reply.
 const ENTRIES_PER_REPLY: usize = 1024;
 
-pub struct Registration {
+/// Dropping it withdraws the name.
+pub type Registration = Box<dyn Send + Sync>;
+
+struct Listener {
     folder: Folder,
     name: String,
     listener: UnixListener,
 }
 
-impl Drop for Registration {
+impl Drop for Listener {
     fn drop(&mut self) {
         self.folder.remove(&self.name);
         _ = shutdown(&self.listener, Shutdown::Read);
@@ -34,11 +36,13 @@ impl Drop for Registration {
 }
 
 pub fn serve<S: Scheme>(folder: Option<&Path>, name: &str, scheme: Arc<S>) -> Result<Registration> {
-    // Each handle takes a descriptor, and the usual soft limit is lower than ours on handles.
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    let current = maximum;
-    _ = setrlimit(Resource::Nofile, Rlimit { current, maximum });
+    let handles = workers::thread_quota();
+    if_simulated! {
+        let serve = move |wire, caller| _ = Client::new(wire).serve(&*scheme, &handles, caller);
+        return sim::connection::listen(folder, name, serve)
+    }
 
+    super::raise_descriptor_limit();
     let folder = Folder::create(folder)?;
     let path = folder.path_of(name);
     let _lock = folder.lock()?;
@@ -48,7 +52,7 @@ pub fn serve<S: Scheme>(folder: Option<&Path>, name: &str, scheme: Arc<S>) -> Re
         }
         fs::remove_file(&path)?;
     }
-    let registration = Registration {
+    let registration = Listener {
         listener: UnixListener::bind(&path)?,
         name: name.to_owned(),
         folder,
@@ -59,10 +63,10 @@ pub fn serve<S: Scheme>(folder: Option<&Path>, name: &str, scheme: Arc<S>) -> Re
     let service = Service {
         listener,
         scheme,
-        handles: workers::thread_quota(),
+        handles,
     };
     workers::start(name, service)?;
-    Ok(registration)
+    Ok(Box::new(registration))
 }
 
 struct Service<S> {
@@ -89,12 +93,13 @@ impl<S: Scheme> Work for Service<S> {
     fn run(&self, socket: UnixStream) {
         super::follow_dropped_rights();
         // A client that hangs up or breaks the framing has closed its handle.
-        _ = caller(&socket)
-            .and_then(|caller| Client::new(socket).serve(&*self.scheme, &self.handles, caller));
+        _ = caller(&socket).and_then(|caller| {
+            Client::new(Socket::wire(socket)).serve(&*self.scheme, &self.handles, caller)
+        });
     }
 
     fn refuse(&self, socket: UnixStream) {
-        _ = Client::new(socket).reply::<()>(Err(Errno::TOO_MANY_HANDLES));
+        _ = Client::new(Socket::wire(socket)).reply::<()>(Err(Errno::TOO_MANY_HANDLES));
     }
 }
 
@@ -118,7 +123,7 @@ fn caller(socket: &UnixStream) -> Result<Caller> {
 }
 
 struct Client {
-    wire: Wire,
+    wire: Box<dyn Wire>,
     /// It begins with the body of the request, and then of the reply. It only grows, so that it is
     /// not cleared for each.
     memory: Vec<u8>,
@@ -126,9 +131,9 @@ struct Client {
 }
 
 impl Client {
-    fn new(socket: UnixStream) -> Self {
+    fn new(wire: Box<dyn Wire>) -> Self {
         Self {
-            wire: Wire::new(socket),
+            wire,
             memory: Vec::new(),
             body_size: 0,
         }
@@ -150,7 +155,7 @@ impl Client {
         let mut spin = AdaptiveSpin::default();
         loop {
             if scheme.expects_bursts(&open) {
-                spin.until(|| self.wire.is_ready());
+                spin.until(|| !self.wire.is_worth_spinning());
             }
             let operation = self.request()?;
             self.answer(scheme, caller, &open, operation)?;

@@ -44,9 +44,21 @@ pub enum Operation {
 const INBOX: usize = 1024;
 
 /// One end of a connection.
-pub struct Wire {
+pub trait Wire: Send {
+    fn send(&self, head: &[u8], body: &[u8], file: Option<BorrowedFd<'_>>) -> Result<()>;
+
+    fn receive(&mut self) -> Result<Incoming>;
+
+    /// Takes the body of the frame that was received last.
+    fn fill(&mut self, buffer: &mut [u8]) -> Result<()>;
+
+    /// Whether there is nothing to receive yet, and may be in a moment.
+    fn is_worth_spinning(&self) -> bool;
+}
+
+pub struct Socket {
     socket: UnixStream,
-    inbox: Box<[u8; INBOX]>,
+    inbox: [u8; INBOX],
     unread: Range<usize>,
 }
 
@@ -57,16 +69,40 @@ pub struct Incoming {
     pub file: Option<OwnedFd>,
 }
 
-impl Wire {
-    pub fn new(socket: UnixStream) -> Self {
-        Self {
+impl Socket {
+    pub fn wire(socket: UnixStream) -> Box<dyn Wire> {
+        Box::new(Self {
             socket,
-            inbox: Box::new([0; INBOX]),
+            inbox: [0; INBOX],
             unread: 0..0,
-        }
+        })
     }
 
-    pub fn send(&self, head: &[u8], body: &[u8], file: Option<BorrowedFd<'_>>) -> Result<()> {
+    /// Takes the start of a frame into the inbox, and returns the file that has come with it.
+    fn await_frame(&mut self) -> rustix::io::Result<Option<OwnedFd>> {
+        // A thread that sleeps in `recvmsg` is also woken when the other end reads what it has sent.
+        retry_on_intr(|| poll(&mut [PollFd::new(&self.socket, PollFlags::IN)], None))?;
+        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+        let mut control = RecvAncillaryBuffer::new(&mut space);
+        let arrived = retry_on_intr(|| {
+            let mut parts = [IoSliceMut::new(&mut self.inbox)];
+            recvmsg(
+                &self.socket,
+                &mut parts,
+                &mut control,
+                RecvFlags::CMSG_CLOEXEC,
+            )
+        })?;
+        self.unread = 0..arrived.bytes;
+        Ok(control.drain().find_map(|message| match message {
+            RecvAncillaryMessage::ScmRights(mut files) => files.next(),
+            _ => None,
+        }))
+    }
+}
+
+impl Wire for Socket {
+    fn send(&self, head: &[u8], body: &[u8], file: Option<BorrowedFd<'_>>) -> Result<()> {
         let lengths = [head, body].map(|part| (part.len() as u32).to_le_bytes());
         let mut parts = [lengths.as_flattened(), head, body].map(IoSlice::new);
         let mut parts = &mut parts[..];
@@ -84,7 +120,7 @@ impl Wire {
         Ok(())
     }
 
-    pub fn receive(&mut self) -> Result<Incoming> {
+    fn receive(&mut self) -> Result<Incoming> {
         let file = match self.unread.is_empty() {
             true => self.await_frame().map_err(|_| Errno::STALE)?,
             false => None,
@@ -104,35 +140,12 @@ impl Wire {
         })
     }
 
-    /// Whether [`receive`](Self::receive) would find something without waiting.
-    pub fn is_ready(&self) -> bool {
+    fn is_worth_spinning(&self) -> bool {
         let socket = &mut [PollFd::new(&self.socket, PollFlags::IN)];
-        !self.unread.is_empty() || poll(socket, Some(&Default::default())) != Ok(0)
+        self.unread.is_empty() && poll(socket, Some(&Default::default())) == Ok(0)
     }
 
-    /// Takes the start of a frame into the inbox, and returns the file that has come with it.
-    fn await_frame(&mut self) -> rustix::io::Result<Option<OwnedFd>> {
-        // A thread that sleeps in `recvmsg` is also woken when the other end reads what it has sent.
-        retry_on_intr(|| poll(&mut [PollFd::new(&self.socket, PollFlags::IN)], None))?;
-        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
-        let mut control = RecvAncillaryBuffer::new(&mut space);
-        let arrived = retry_on_intr(|| {
-            let mut parts = [IoSliceMut::new(&mut *self.inbox)];
-            recvmsg(
-                &self.socket,
-                &mut parts,
-                &mut control,
-                RecvFlags::CMSG_CLOEXEC,
-            )
-        })?;
-        self.unread = 0..arrived.bytes;
-        Ok(control.drain().find_map(|message| match message {
-            RecvAncillaryMessage::ScmRights(mut files) => files.next(),
-            _ => None,
-        }))
-    }
-
-    pub fn fill(&mut self, buffer: &mut [u8]) -> Result<()> {
+    fn fill(&mut self, buffer: &mut [u8]) -> Result<()> {
         let early = &self.inbox[self.unread.clone()];
         self.unread.start += early.len().min(buffer.len());
         (early.chain(&self.socket).read_exact(buffer)).map_err(|_| Errno::STALE)
