@@ -5,6 +5,7 @@
 //!
 //! - A [`Queue`] takes many requests at once, best effort or with a deadline, and reports each as
 //!   it completes.
+//! - A [`Reservation`] gives queues an admitted bandwidth.
 //! - A [`Stream`] has an admitted bandwidth and quality. qasd moves its data between the disk and
 //!   a shared buffer, period by period, without being asked again.
 //!
@@ -37,8 +38,9 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! If qasd is restarted, a [`Disk`] and a queue's blocking transfers carry on by themselves. Streams
-//! and submitted requests end with [`Errno::STALE`](platform::Errno::STALE), and are asked for anew.
+//! If qasd is restarted, a [`Disk`], a reservation and a queue's blocking transfers carry on by
+//! themselves. Streams and submitted requests end with [`Errno::STALE`](platform::Errno::STALE), and
+//! are asked for anew.
 //!
 //! Nothing but this crate and qasd knows the messages, and no policy lives here.
 
@@ -47,18 +49,20 @@
 mod batch;
 mod disk;
 mod error;
-mod post;
 #[doc(hidden)]
 pub mod protocol;
 mod queue;
+mod reservation;
 mod sleepers;
 mod status;
 mod stream;
+mod submission;
 mod terms;
 
 pub use disk::{Disk, Geometry, status};
 pub use error::{Error, Refusal, Result};
 pub use queue::{Completion, Queue, Request, Submitter};
+pub use reservation::Reservation;
 pub use status::{BestEffort, Decision, DiskStatus, Partition, Served, Status, StreamStatus};
 pub use stream::{Extent, Progress, Stream};
 pub use terms::{Account, Demand, Grant, OnMiss, StreamId};

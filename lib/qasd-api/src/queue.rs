@@ -8,9 +8,9 @@ use serde::{Deserialize, Serialize};
 use units::{Bytes, Direction, Time};
 
 use crate::disk::Address;
-use crate::post::Outbox;
-use crate::protocol::{Call, QUEUE_DATA, ask};
-use crate::{Demand, Error, Geometry, Grant, Result, sleepers};
+use crate::protocol::{Client, QUEUE_DATA};
+use crate::submission::SubmissionWriter;
+use crate::{Demand, Error, Geometry, Grant, Result};
 
 /// `at`, `size` and `buffer` are whole sectors.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -81,8 +81,8 @@ struct Shared {
     memory: Arc<Memory>,
     in_flight: AtomicUsize,
     depth: u32,
-    /// From the first post on.
-    outbox: Mutex<Option<Outbox>>,
+    /// Opened on first use.
+    submissions: Mutex<Option<SubmissionWriter>>,
 }
 
 impl Submitter {
@@ -93,24 +93,28 @@ impl Submitter {
 
     /// See [`Queue::reserve`].
     pub fn reserve(&self, demand: &Demand) -> Result<Grant> {
-        let grant: Grant = ask(&self.0.handle, &Call::Admit(demand.clone()))?;
-        ask::<()>(&self.0.handle, &Call::Join(grant.id))?;
-        ask::<Duration>(&self.0.handle, &Call::Start { with: Vec::new() }).map(|_| grant)
+        let grant = self.handle().admit(demand.clone())?;
+        self.handle().join(grant.id)?;
+        self.handle().start(Vec::new()).map(|_| grant)
+    }
+
+    /// Makes qasd keep the queue's memory when the queue is closed, or this process dies, for the
+    /// next writer to [recover](crate::Disk::recover). It needs the right to write, and fails while
+    /// too much is kept already.
+    pub fn set_recoverable(&self, recoverable: bool) -> Result<()> {
+        self.handle().set_recoverable(recoverable)
     }
 
     /// Returns as soon as the requests are queued. If one is invalid, none is.
     pub fn submit(&self, requests: &[Request]) -> Result<()> {
-        self.counting(requests, || {
-            ask(&self.0.handle, &Call::Submit(requests.to_vec()))
-        })
+        self.counting(requests, || self.handle().submit(requests.to_vec()))
     }
 
     /// Like [`submit`](Self::submit), for a service that acts on behalf of a `user`. A request with a
     /// deadline is also refused if that user has had more than the system's `user_share`.
     pub fn submit_for(&self, user: u32, requests: &[Request]) -> Result<()> {
         self.counting(requests, || {
-            let requests = requests.to_vec();
-            ask(&self.0.handle, &Call::SubmitFor { user, requests })
+            self.handle().submit_for(user, requests.to_vec())
         })
     }
 
@@ -125,12 +129,16 @@ impl Submitter {
             return self.submit(requests);
         }
         self.counting(requests, || {
-            match &mut *lock(&self.0.outbox) {
-                Some(outbox) => outbox,
-                none => none.insert(Outbox::open(&self.0.handle, self.0.depth)?),
+            match &mut *lock(&self.0.submissions) {
+                Some(submissions) => submissions,
+                none => none.insert(SubmissionWriter::open(&self.0.handle, self.0.depth)?),
             }
-            .post(requests)
+            .push(requests)
         })
+    }
+
+    pub(crate) fn handle(&self) -> &Handle {
+        &self.0.handle
     }
 
     fn counting(&self, requests: &[Request], send: impl FnOnce() -> Result<()>) -> Result<()> {
@@ -142,7 +150,7 @@ impl Submitter {
 impl Queue {
     pub(crate) fn open(address: &Address, depth: u32, memory: Bytes) -> Result<Self> {
         address.with_new_handle(|handle| {
-            ask::<()>(&handle, &Call::OpenQueue { depth, memory })?;
+            handle.open_queue(depth, memory)?;
             let ring = Arc::new(handle.map(0, ring::size_for(depth))?);
             Ok(Self {
                 completions: Consumer::new(Arc::clone(&ring), depth),
@@ -150,28 +158,28 @@ impl Queue {
                 address: address.clone(),
                 depth,
                 last_heard: None,
-                geometry: ask(&handle, &Call::Geometry)?,
+                geometry: handle.geometry()?,
                 submitter: Submitter(Arc::new(Shared {
                     memory: Arc::new(
                         handle.map(QUEUE_DATA, memory.as_usize().next_multiple_of(PAGE))?,
                     ),
                     in_flight: AtomicUsize::new(0),
                     depth,
-                    outbox: Mutex::default(),
+                    submissions: Mutex::default(),
                     handle,
                 })),
             })
         })
     }
 
-    /// Gives the queue a reservation for the rest of its life.
+    /// Gives the queue a reservation for the rest of its life. See also [`Reservation`](crate::Reservation).
     ///
     /// As each period begins, up to the grant's `requests` of those that wait become the stream's,
     /// each of at most the grant's request size. The others go on as best effort, and so does
     /// whatever a soft stream misses. To get the whole bandwidth, keep a period's worth waiting, in
     /// requests no smaller than the grant's. If the queue writes at all, ask for a write stream.
     ///
-    /// If the demand names a buffer, requests do not go on as best effort while that is crowded. So each
+    /// If the demand names a buffer, requests do not go on as best effort while that is congested. So each
     /// is done within its turn of periods, however long best effort takes.
     pub fn reserve(&self, demand: &Demand) -> Result<Grant> {
         self.submitter.reserve(demand)
@@ -180,7 +188,7 @@ impl Queue {
     /// Shares the reservation of another of this process's queues on the same disk, for as long as
     /// that one lives. Each period takes the requests that have waited longest in any of them.
     pub fn share(&self, grant: &Grant) -> Result<()> {
-        ask(&self.submitter.0.handle, &Call::Join(grant.id))
+        self.submitter.handle().join(grant.id)
     }
 
     pub fn submitter(&self) -> Submitter {
@@ -214,9 +222,9 @@ impl Queue {
 
     /// Sleeps until a request completes.
     pub fn wait(&mut self) -> Result<Completion> {
+        let (ring, sleepers) = (Arc::clone(&self.ring), Arc::clone(&self.address.sleepers));
         while self.in_flight() > 0 {
-            let ring = Arc::clone(&self.ring);
-            if let Some(completion) = sleepers::sleep_on(&ring, |limit| self.wait_for(limit))? {
+            if let Some(completion) = sleepers.sleep_on(&ring, |limit| self.wait_for(limit))? {
                 return Ok(completion);
             }
         }

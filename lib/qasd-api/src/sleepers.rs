@@ -1,41 +1,49 @@
-//! The threads of this process that wait for a completion.
+//! The threads that wait for a completion from one disk.
 //!
-//! A qasd that dies wakes nobody, so a sleeper has to get up and ask. If each of many did so often,
-//! that would cost more than their requests. So one keeps watch, and wakes the others.
+//! A qasd that dies wakes nobody, so a sleeper has to poll for that. If each of many did so often,
+//! that would cost more than their requests. So a few poll, and wake the others.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use platform::{Memory, lock};
 
-use crate::protocol::PATIENCE;
+use crate::protocol::LIVENESS_INTERVAL;
 
-/// So many can all keep watch.
+/// Up to so many sleepers all poll.
 const FEW: usize = 4;
-/// For the others, in case the watcher has left or waits for another qasd.
-const LONG_PATIENCE: Duration = Duration::from_secs(1);
+/// For the others, in case the pollers have left.
+const BACKUP_INTERVAL: Duration = Duration::from_secs(1);
 
-/// The ring on which each sleeps, and whether it keeps watch.
-static SLEEPERS: Mutex<Vec<(Arc<Memory>, bool)>> = Mutex::new(Vec::new());
+/// The ring on which each sleeps, and whether it polls.
+#[derive(Default)]
+pub struct Sleepers(Mutex<Vec<(Arc<Memory>, bool)>>);
 
-/// Lets `wait` sleep on the `ring`, and tells it for how long. If it fails, all look for themselves.
-pub fn sleep_on<T, E>(
-    ring: &Arc<Memory>,
-    wait: impl FnOnce(Duration) -> Result<T, E>,
-) -> Result<T, E> {
-    let mut sleepers = lock(&SLEEPERS);
-    let watches = sleepers.len() < FEW || !sleepers.iter().any(|&(_, watches)| watches);
-    sleepers.push((Arc::clone(ring), watches));
-    drop(sleepers);
+impl Sleepers {
+    /// Lets `wait` sleep on the `ring`, and tells it for how long. If it fails, all are woken.
+    pub fn sleep_on<T, E>(
+        &self,
+        ring: &Arc<Memory>,
+        wait: impl FnOnce(Duration) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let mut sleepers = lock(&self.0);
+        let polls = sleepers.len() < FEW || !sleepers.iter().any(|&(_, polls)| polls);
+        sleepers.push((Arc::clone(ring), polls));
+        drop(sleepers);
 
-    let outcome = wait(if watches { PATIENCE } else { LONG_PATIENCE });
+        let outcome = wait(if polls {
+            LIVENESS_INTERVAL
+        } else {
+            BACKUP_INTERVAL
+        });
 
-    let mut sleepers = lock(&SLEEPERS);
-    sleepers.retain(|(other, _)| !Arc::ptr_eq(other, ring));
-    if outcome.is_err() {
-        for (ring, _) in sleepers.drain(..) {
-            dsi::ring::rouse_consumer(&ring);
+        let mut sleepers = lock(&self.0);
+        sleepers.retain(|(other, _)| !Arc::ptr_eq(other, ring));
+        if outcome.is_err() {
+            for (ring, _) in sleepers.drain(..) {
+                dsi::ring::rouse_consumer(&ring);
+            }
         }
+        outcome
     }
-    outcome
 }

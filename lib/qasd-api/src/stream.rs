@@ -6,7 +6,7 @@ use platform::{Handle, lock};
 use serde::{Deserialize, Serialize};
 use units::{Bandwidth, Bytes};
 
-use crate::protocol::{Call, ask};
+use crate::protocol::Client;
 use crate::{Account, Demand, Grant, Result};
 
 /// So few that the disk does not wait while qasd takes them in.
@@ -46,7 +46,7 @@ pub struct Stream {
 
 impl Stream {
     pub(crate) fn admit(handle: Handle, demand: &Demand) -> Result<Self> {
-        let grant: Grant = ask(&handle, &Call::Admit(demand.clone()))?;
+        let grant = handle.admit(demand.clone())?;
         Ok(Self {
             buffer: dsi::Buffer::map(&handle, grant.buffer)?,
             grant: Mutex::new(grant),
@@ -66,20 +66,16 @@ impl Stream {
     /// Says where the stream lies, on from the last call and `up_to` an offset. The stream waits
     /// there for more, unless this is `complete`: then it ends there.
     ///
-    /// What no extent covers is a hole, which a recording may not have. Each packet must take one
-    /// request, so its data must be one run on the disk. A recording's end is filled up with zeros to
-    /// a multiple of 4 KiB, as far as its extents reach.
+    /// What no extent covers is a hole, which a recording may not have. Each run of a packet on the
+    /// disk takes one of a period's requests, and a packet is lost if any of them is. A recording's
+    /// end is filled up with zeros to a multiple of 4 KiB, as far as its extents reach.
     pub fn lay_out(&self, extents: &[Extent], up_to: Bytes, complete: bool) -> Result<()> {
         let mut rest = extents;
         loop {
             let extents;
             (extents, rest) = rest.split_at(rest.len().min(EXTENTS_PER_CALL));
-            let call = Call::LayOut {
-                extents: extents.to_vec(),
-                up_to: rest.first().map_or(up_to, |next| next.offset),
-                complete: complete && rest.is_empty(),
-            };
-            ask::<()>(&self.handle, &call)?;
+            let up_to = rest.first().map_or(up_to, |next| next.offset);
+            (self.handle).lay_out(extents.to_vec(), up_to, complete && rest.is_empty())?;
             if rest.is_empty() {
                 return Ok(());
             }
@@ -94,35 +90,35 @@ impl Stream {
     /// Starts this and `others` of the same disk so that their first periods begin together.
     pub fn start_with(&self, others: &[&Self]) -> Result<Duration> {
         let with = others.iter().map(|other| other.grant().id).collect();
-        ask(&self.handle, &Call::Start { with })
+        self.handle.start(with)
     }
 
     /// Begins no further period. The reservation and the position are kept.
     pub fn stop(&self) -> Result<()> {
-        ask(&self.handle, &Call::Stop)
+        self.handle.stop()
     }
 
     /// Makes a playback go on from `offset`, a multiple of the request size, also after its end.
     /// Returns the number of the first packet from there. Those before it are still to come.
     pub fn seek(&self, offset: Bytes) -> Result<u64> {
-        ask(&self.handle, &Call::Seek(offset))
+        self.handle.seek(offset)
     }
 
     /// Asks for another bandwidth, with all else the same. The buffer must hold two periods of it.
     /// After a refusal the old terms stand.
     pub fn change(&self, bandwidth: Bandwidth) -> Result<Grant> {
         let mut grant = lock(&self.grant);
-        *grant = ask(&self.handle, &Call::Change(bandwidth))?;
+        *grant = self.handle.change(bandwidth)?;
         Ok(*grant)
     }
 
     pub fn progress(&self) -> Result<Progress> {
-        ask(&self.handle, &Call::Progress)
+        self.handle.progress()
     }
 
     /// Gives up the reservation, and returns once the disk will not touch the stream's extents
     /// again. Dropping the stream does the same without waiting.
     pub fn leave(&self) -> Result<()> {
-        ask(&self.handle, &Call::Leave)
+        self.handle.leave()
     }
 }

@@ -60,6 +60,16 @@ impl Demand {
             returning: false,
         }
     }
+
+    /// The same demand after a restart: it goes ahead of newcomers, and keeps the shape of `grant`.
+    pub fn returning_with(&self, grant: &Grant) -> Self {
+        Self {
+            period: Some(grant.period),
+            request_size: Some(grant.request_size),
+            returning: true,
+            ..self.clone()
+        }
+    }
 }
 
 /// The promise: of so many `requests` in each period, a share of `quality` is done in time.

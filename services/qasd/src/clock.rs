@@ -9,11 +9,11 @@ use std::time::Duration;
 use units::Time;
 
 /// A model's clock trails the wall clock by no more. Beyond that, lateness counts against the disk.
-pub const GREATEST_LAG: Duration = Duration::from_millis(250);
+pub const MAX_LAG: Duration = Duration::from_millis(250);
 
 pub struct Clock {
     epoch: Time,
-    greatest_lag: Duration,
+    max_lag: Duration,
     /// The next event.
     horizon: Time,
     latest: Time,
@@ -23,11 +23,7 @@ impl Clock {
     pub fn new(modelled: bool) -> Self {
         Self {
             epoch: platform::clock::now(),
-            greatest_lag: if modelled {
-                GREATEST_LAG
-            } else {
-                Duration::ZERO
-            },
+            max_lag: if modelled { MAX_LAG } else { Duration::ZERO },
             horizon: Time::NEVER,
             latest: Time::ZERO,
         }
@@ -37,7 +33,7 @@ impl Clock {
         let wall = Time::ZERO + (platform::clock::now() - self.epoch);
         self.latest = wall
             .min(self.horizon)
-            .max(wall - self.greatest_lag)
+            .max(wall - self.max_lag)
             .max(self.latest);
         self.latest
     }

@@ -13,13 +13,14 @@ use crate::admission::Admission;
 use crate::device::{self, Device};
 use crate::dispatcher::Dispatcher;
 use crate::engine::Engine;
-use crate::glance::Glances;
+use crate::probe::Probes;
 use crate::region::Region;
-use crate::statistics::Troubles;
-use crate::survey::Survey;
+use crate::retained::Retained;
+use crate::single_flight::SingleFlight;
+use crate::statistics::Faults;
 use crate::timing::{self, Timing};
 use crate::writers::Writers;
-use crate::{Error, blocking, lock, partition};
+use crate::{Error, Ids, blocking, lock, partition};
 
 pub struct Disk {
     pub name: String,
@@ -29,6 +30,8 @@ pub struct Disk {
     pub dispatcher: Arc<Dispatcher>,
     pub admission: Admission,
     pub writers: Writers,
+    pub retained: Retained,
+    pub ids: Ids,
     /// Held from reading a sector to writing it back with some bytes changed.
     pub patching: Mutex<()>,
     device: Arc<dyn Device>,
@@ -36,39 +39,41 @@ pub struct Disk {
     settings: das::Settings,
     timing: String,
     modelled: bool,
-    doubts: Vec<String>,
+    warnings: Vec<String>,
     /// With the count of whole-disk writers as of which they are right.
     partitions: Mutex<(Option<u64>, Vec<Region>)>,
-    scans: Survey<Result<Vec<Region>, Errno>>,
-    logged: Mutex<Troubles>,
+    scans: SingleFlight<Result<Vec<Region>, Errno>>,
+    logged: Mutex<Faults>,
 }
 
 impl Disk {
     pub fn start(
         number: usize,
         config: &system::Disk,
-        glances: &mut Glances,
+        ids: &Ids,
+        probes: &mut Probes,
     ) -> Result<Arc<Self>, Error> {
         let settings = timing::settings(config)?;
-        Self::set_up(format!("{SCHEME}:/{number}"), config, settings, glances).map_err(|cause| {
-            Error::Disk {
+        Self::set_up(format!("{SCHEME}:/{number}"), config, settings, ids, probes).map_err(
+            |cause| Error::Disk {
                 path: config.path.clone(),
                 cause: cause.to_string(),
-            }
-        })
+            },
+        )
     }
 
     fn set_up(
         name: String,
         config: &system::Disk,
         settings: das::Settings,
-        glances: &mut Glances,
+        ids: &Ids,
+        probes: &mut Probes,
     ) -> Result<Arc<Self>, Box<dyn std::error::Error>> {
         let device = device::open(config)?;
         if device.size() == Bytes::ZERO {
             return Err("it is empty".into());
         }
-        let timing = Timing::of(config, device.size(), || glances.profile(&name, &*device))?;
+        let timing = Timing::of(config, device.size(), || probes.profile(&name, &*device))?;
         let engine = Engine::new(settings, &timing.disk, timing.estimator, config.user_share);
         let dispatcher = Dispatcher::start(engine, Arc::clone(&device), timing.drive)?;
         let disk = Arc::new(Self {
@@ -82,15 +87,17 @@ impl Disk {
             admission: Admission::new(timing.disk, Arc::clone(&dispatcher), config.user_share),
             dispatcher,
             writers: Writers::default(),
+            retained: Retained::default(),
+            ids: ids.clone(),
             patching: Mutex::default(),
-            doubts: doubts(config, &*device),
+            warnings: warnings(config, &*device),
             device,
             path: config.path.clone(),
             settings,
             timing: timing.source,
             modelled: config.model.is_some(),
             partitions: Mutex::default(),
-            scans: Survey::at_most_every(Duration::ZERO),
+            scans: SingleFlight::at_most_every(Duration::ZERO),
             logged: Mutex::default(),
         });
         if process::is_restart() {
@@ -105,8 +112,8 @@ impl Disk {
         if config.model.is_none() && config.profile.is_none() {
             log::info!("{}: service times are from {}", disk.name, disk.timing);
         }
-        for doubt in &disk.doubts {
-            log::warn!("{}: {doubt}", disk.name);
+        for warning in &disk.warnings {
+            log::warn!("{}: {warning}", disk.name);
         }
         Ok(disk)
     }
@@ -167,7 +174,7 @@ impl Disk {
             start: region.start,
             size: region.size,
         };
-        let warnings = self.doubts.iter().chain(&counted.warnings);
+        let warnings = self.warnings.iter().chain(&counted.warnings);
         let disk = DiskStatus {
             name: self.name.clone(),
             device: self.path.display().to_string(),
@@ -191,21 +198,19 @@ impl Disk {
         (disk, streams)
     }
 
-    /// Logs what the dispatcher has had no time to say.
-    pub fn log_news(&self) {
-        let troubles = self
-            .dispatcher
-            .look(|engine, _| engine.statistics.troubles());
-        let before = std::mem::replace(&mut *lock(&self.logged), troubles);
-        for news in troubles.since(&before) {
-            log::warn!("{}: {news}", self.name);
+    /// Logs on behalf of the dispatcher, which must not.
+    pub fn log_faults(&self) {
+        let faults = self.dispatcher.look(|engine, _| engine.statistics.faults());
+        let before = std::mem::replace(&mut *lock(&self.logged), faults);
+        for message in faults.since(&before) {
+            log::warn!("{}: {message}", self.name);
         }
     }
 
     pub fn stop(&self) -> Result<(), Error> {
         self.writers.wait_for_none();
         self.dispatcher.stop();
-        self.log_news();
+        self.log_faults();
         self.device.flush().map_err(|errno| Error::Disk {
             path: self.path.clone(),
             cause: format!("the last flush failed: {errno}"),
@@ -214,28 +219,31 @@ impl Disk {
 }
 
 /// What makes the disk's service times less than sure.
-fn doubts(config: &system::Disk, device: &dyn Device) -> Vec<String> {
+fn warnings(config: &system::Disk, device: &dyn Device) -> Vec<String> {
     let real = config.model.is_none();
-    let mut doubts = Vec::new();
+    let mut warnings = Vec::new();
     if real && device.is_image() {
-        doubts.push("it is a file, so other users of the host's disk can break any promise".into());
+        warnings
+            .push("it is a file, so other users of the host's disk can break any promise".into());
     }
     if real && device.is_cached() {
-        doubts.push("the page cache cannot be bypassed, so service times are not a disk's".into());
+        warnings
+            .push("the page cache cannot be bypassed, so service times are not a disk's".into());
     }
     if real && device.write_cache() == Some(true) {
-        doubts.push("the write cache is on, so a flush can take longer than any worst case".into());
+        warnings
+            .push("the write cache is on, so a flush can take longer than any worst case".into());
     }
     if let Some(profile) = config
         .profile
         .as_ref()
         .filter(|it| it.capacity != device.size())
     {
-        doubts.push(format!(
+        warnings.push(format!(
             "its profile is of a disk of {}, and this one has {}; run `drops calibrate` on it",
             profile.capacity,
             device.size()
         ));
     }
-    doubts
+    warnings
 }

@@ -3,11 +3,10 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
-use std::{io, thread};
 
 use disk_model::Drive;
-use platform::{Errno, Memory, PAGE, PriorityGuard, PriorityMutex, futex, process};
-use qasd_api::protocol::{Bell, Marks};
+use platform::{Errno, Memory, PAGE, Pool, PriorityGuard, PriorityMutex, futex, process};
+use qasd_api::protocol::{Doorbell, Marks};
 use units::{Bytes, Time};
 
 use crate::clock::Clock;
@@ -16,13 +15,16 @@ use crate::engine::{Engine, Job, Next};
 
 /// With fewer requests waiting, choosing one takes less time than waking a thread to do it early.
 const WORTH_PREPARING: usize = 512;
-/// After so long, a ring has every queue looked at, in case a client has wiped another's mark.
-const SWEEP: Duration = Duration::from_secs(1);
+/// All submission rings are scanned at this interval, in case a client has cleared another's mark.
+const SCAN_INTERVAL: Duration = Duration::from_secs(1);
+
+static DISPATCH: Pool = Pool::new("dispatch");
+static PREPARE: Pool = Pool::new("prepare");
 
 pub struct Dispatcher {
     state: PriorityMutex<State>,
     /// An idle dispatcher sleeps on this.
-    pub bell: Bell,
+    pub doorbell: Doorbell,
     disk_is_busy: Signal,
     work_is_done: Signal,
 }
@@ -31,7 +33,7 @@ struct State {
     engine: Engine,
     clock: Clock,
     /// Threads that wait for `work_is_done`.
-    watchers: u32,
+    waiters: u32,
     idle: bool,
     stopping: bool,
     stopped: bool,
@@ -54,60 +56,59 @@ impl Dispatcher {
         engine: Engine,
         device: Arc<dyn Device>,
         drive: Option<Drive>,
-    ) -> io::Result<Arc<Self>> {
+    ) -> platform::Result<Arc<Self>> {
         let dispatcher = Arc::new(Self {
             state: PriorityMutex::new(State {
                 engine,
                 clock: Clock::new(drive.is_some()),
-                watchers: 0,
+                waiters: 0,
                 idle: false,
                 stopping: false,
                 stopped: false,
             }),
-            bell: Bell(Arc::new(Memory::new(PAGE)?)),
+            doorbell: Doorbell(Arc::new(Memory::new(PAGE)?)),
             disk_is_busy: Signal::default(),
             work_is_done: Signal::default(),
         });
-        dispatcher.spawn("dispatch", move |this| this.dispatch(&*device, drive))?;
-        dispatcher.spawn("prepare", Self::prepare)?;
+        dispatcher.spawn(&DISPATCH, move |this| this.dispatch(&*device, drive))?;
+        dispatcher.spawn(&PREPARE, Self::prepare)?;
         Ok(dispatcher)
     }
 
     fn spawn(
         self: &Arc<Self>,
-        name: &str,
+        pool: &'static Pool,
         run: impl FnOnce(&Self) + Send + 'static,
-    ) -> io::Result<()> {
+    ) -> platform::Result<()> {
         let this = Arc::clone(self);
-        let thread = thread::Builder::new().name(name.into()).spawn(move || {
+        pool.spawn(move || {
             process::raise_priority();
             run(&this);
-        });
-        thread.map(drop)
+        })
     }
 
     fn dispatch(&self, device: &dyn Device, mut drive: Option<Drive>) {
         let mut state = self.state.lock();
         // A request starts at the moment at which the last one ended, so all time is charged.
         let mut now = state.clock.now();
-        // A post counts as having waited since the disk last began a request, so never for too little.
-        let (mut rings, mut last_look, mut last_sweep) = (0, now, now);
+        // A submission counts as having waited since the disk last began a request, so never for too little.
+        let (mut rings, mut last_poll, mut last_scan) = (0, now, now);
         while !state.stopping {
-            if std::mem::replace(&mut rings, self.bell.count()) != rings {
-                let mut marks = self.bell.take_marks();
-                if now - last_sweep >= SWEEP {
-                    (marks, last_sweep) = (Marks::ALL, now);
+            if std::mem::replace(&mut rings, self.doorbell.count()) != rings {
+                let mut marks = self.doorbell.take_marks();
+                if now - last_scan >= SCAN_INTERVAL {
+                    (marks, last_scan) = (Marks::ALL, now);
                 }
-                state.engine.take_posts(now, last_look, &marks);
+                state.engine.take_submissions(now, last_poll, &marks);
             }
-            last_look = now;
+            last_poll = now;
             match state.engine.next(now) {
                 Next::Run(request) => {
                     let took = (drive.as_mut()).map(|drive| {
                         drive.serve(now, request.position, request.size, request.direction)
                     });
                     let end = state.clock.expect(took.map_or(now, |took| now + took));
-                    self.tell_others(&state);
+                    self.wake_waiters(&state);
                     drop(state);
 
                     let result = perform(device, &request);
@@ -118,27 +119,28 @@ impl Dispatcher {
                     state.engine.complete(now, request, result);
                 }
                 Next::Idle { until } => {
-                    self.tell_others(&state);
+                    self.wake_waiters(&state);
                     let limit = state.clock.expect(until) - platform::clock::now();
                     state.idle = true;
                     drop(state);
 
-                    self.bell.wait(rings, limit);
+                    self.doorbell.wait(rings, limit);
 
                     state = self.state.lock();
                     state.idle = false;
                     now = state.clock.now();
-                    last_look = now;
+                    last_poll = now;
                 }
             }
         }
         state.engine.close();
         state.stopped = true;
         self.work_is_done.raise();
+        self.disk_is_busy.raise();
     }
 
-    fn tell_others(&self, state: &State) {
-        if state.watchers > 0 {
+    fn wake_waiters(&self, state: &State) {
+        if state.waiters > 0 {
             self.work_is_done.raise();
         }
         if state.engine.scheduler.queued() >= WORTH_PREPARING {
@@ -149,9 +151,9 @@ impl Dispatcher {
     /// Chooses the next request while one runs (Reuther 2006, 6.4.2).
     fn prepare(&self) {
         let mut state = self.state.lock();
-        loop {
-            state = self.wait(&self.disk_is_busy, state);
+        while !state.stopped {
             state.engine.scheduler.prepare();
+            state = self.wait(&self.disk_is_busy, state);
         }
     }
 
@@ -163,7 +165,7 @@ impl Dispatcher {
         let is_idle = std::mem::take(&mut state.idle);
         drop(state);
         if is_idle {
-            self.bell.wake();
+            self.doorbell.wake();
         }
         result
     }
@@ -183,17 +185,17 @@ impl Dispatcher {
     /// Returns when the request that is on the disk has ended. The others are never served.
     pub fn stop(&self) {
         self.state.lock().stopping = true;
-        self.bell.wake();
+        self.doorbell.wake();
         self.watch(|state| state.stopped);
     }
 
     fn watch(&self, mut holds: impl FnMut(&mut State) -> bool) {
         let mut state = self.state.lock();
-        state.watchers += 1;
+        state.waiters += 1;
         while !holds(&mut state) {
             state = self.wait(&self.work_is_done, state);
         }
-        state.watchers -= 1;
+        state.waiters -= 1;
     }
 
     /// Lets go of the lock until `signal` is raised, and now and then for less long.

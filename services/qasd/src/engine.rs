@@ -2,7 +2,7 @@
 //!
 //! Like the scheduler, it is told the time and does no I/O, so tests run it on virtual time.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use das::{ClientId, Outcome, Scheduler, Step};
@@ -13,14 +13,14 @@ use units::{Bytes, Direction, Time};
 
 use crate::allowance::Allowances;
 use crate::invalid;
-use crate::port::{self, Port, PortId, Posts};
+use crate::port::{self, Port, PortId, Submissions};
 use crate::statistics::Statistics;
-use crate::stream::{Claim, Fate, Feed, Flow, LATE_WINDOW, Source, Stream};
+use crate::stream::{Claim, Ending, Feed, Flow, LATE_WINDOW, Source, Stream};
 
-pub const MOST_PORTS: usize = 512;
-pub const MOST_STREAMS: usize = 1000;
+pub const MAX_QUEUES: usize = 512;
+pub const MAX_STREAMS: usize = 1000;
 /// With room for this many, the scheduler never turns away a best-effort request.
-pub const MOST_BEST_EFFORT: usize = MOST_PORTS * port::WINDOW + MOST_STREAMS * LATE_WINDOW as usize;
+pub const MAX_BEST_EFFORT: usize = MAX_QUEUES * port::WINDOW + MAX_STREAMS * LATE_WINDOW as usize;
 
 /// What a request carries through the scheduler.
 pub struct Job {
@@ -53,6 +53,15 @@ fn is_read(request: &das::Request<Job>) -> bool {
     request.direction == Direction::Read
 }
 
+/// Only the end of qasd is `ESTALE`, on which a client reconnects.
+fn unknown_id(is_closed: bool) -> Error {
+    Error::System(if is_closed {
+        Errno::STALE
+    } else {
+        Errno::NOT_FOUND
+    })
+}
+
 pub enum Next {
     Run(das::Request<Job>),
     Idle { until: Time },
@@ -64,12 +73,13 @@ pub struct Engine {
     /// A hard stream whose time is kept for requests with a deadline.
     pub share: Option<das::StreamId>,
     allowances: Allowances,
-    streams: HashMap<StreamId, Stream>,
-    by_slot: HashMap<das::StreamId, StreamId>,
-    ports: HashMap<PortId, Port>,
-    /// Those whose clients post requests.
-    posting: Vec<(PortId, Option<Mark>)>,
+    streams: BTreeMap<StreamId, Stream>,
+    by_slot: BTreeMap<das::StreamId, StreamId>,
+    ports: BTreeMap<PortId, Port>,
+    /// The ports that have a submission ring.
+    submitting: Vec<(PortId, Option<Mark>)>,
     piece_size: Bytes,
+    is_closed: bool,
 }
 
 impl Engine {
@@ -85,11 +95,12 @@ impl Engine {
             statistics: Statistics::new(disk),
             share: None,
             allowances: Allowances::new(user_share),
-            streams: HashMap::with_capacity(MOST_STREAMS),
-            by_slot: HashMap::with_capacity(MOST_STREAMS),
-            ports: HashMap::with_capacity(MOST_PORTS),
-            posting: Vec::with_capacity(MOST_PORTS),
+            streams: BTreeMap::new(),
+            by_slot: BTreeMap::new(),
+            ports: BTreeMap::new(),
+            submitting: Vec::with_capacity(MAX_QUEUES),
             piece_size: disk.best_effort_limit(),
+            is_closed: false,
         }
     }
 
@@ -185,13 +196,13 @@ impl Engine {
                 self.feed_port(now, id);
             }
             Owner::Stream(id) => {
-                let fate = match served {
-                    Some(Ok(Outcome::InTime)) => Fate::InTime,
-                    Some(Ok(Outcome::Late)) => Fate::Late,
-                    Some(Err(_)) => Fate::Failed,
-                    None => Fate::Missed,
+                let ending = match served {
+                    Some(Ok(Outcome::InTime)) => Ending::InTime,
+                    Some(Ok(Outcome::Late)) => Ending::Late,
+                    Some(Err(_)) => Ending::Failed,
+                    None => Ending::Missed,
                 };
-                self.with_source(id, |flow, source| flow.conclude(source, request, fate));
+                self.with_source(id, |flow, source| flow.finish(source, request, ending));
                 self.feed_late(now, id);
             }
             Owner::LateStream(id) => {
@@ -220,7 +231,7 @@ impl Engine {
         let awaits_period = self.scheduler.queued() >= port::WINDOW
             && (self.ports.get(&id))
                 .and_then(|port| self.streams.get(&port.reservation?))
-                .is_some_and(|stream| stream.is_patient);
+                .is_some_and(|stream| stream.is_buffered);
         while let Some(piece) = self
             .ports
             .get_mut(&id)
@@ -233,7 +244,7 @@ impl Engine {
     fn feed_late(&mut self, now: Time, id: StreamId) {
         let awaits_period = self.scheduler.queued() >= port::WINDOW
             && (self.streams.get(&id))
-                .is_some_and(|it| it.is_patient && it.flow.retries && !it.flow.is_repairing());
+                .is_some_and(|it| it.is_buffered && it.flow.retries && !it.flow.is_repairing());
         if awaits_period {
             return;
         }
@@ -261,7 +272,7 @@ impl Engine {
         user: Option<u32>,
         requests: &[Request],
     ) -> Result<()> {
-        let port = self.ports.get_mut(&id).ok_or(Errno::STALE)?;
+        let port = self.ports.get_mut(&id).ok_or(unknown_id(self.is_closed))?;
         if !port.has_room_for(requests.len())? {
             return Err(invalid(
                 "the queue is full; take completions first, or open a deeper one",
@@ -292,45 +303,53 @@ impl Engine {
         Ok(())
     }
 
-    pub fn open_posts(&mut self, id: PortId, posts: Posts, mark: Option<Mark>) -> Result<()> {
-        self.port(id).ok_or(Errno::STALE)?.posts = Some(posts);
-        self.posting.push((id, mark));
+    pub fn open_submissions(
+        &mut self,
+        id: PortId,
+        submissions: Submissions,
+        mark: Option<Mark>,
+    ) -> Result<()> {
+        self.port(id)?.submissions = Some(submissions);
+        self.submitting.push((id, mark));
         Ok(())
     }
 
-    /// Takes the requests that clients have posted since `arrived`.
-    pub fn take_posts(&mut self, now: Time, arrived: Time, marks: &Marks) {
-        for index in 0..self.posting.len() {
-            let (id, mark) = self.posting[index];
+    /// Takes the requests that have come through submission rings since `arrived`.
+    pub fn take_submissions(&mut self, now: Time, arrived: Time, marks: &Marks) {
+        for index in 0..self.submitting.len() {
+            let (id, mark) = self.submitting[index];
             if mark.is_none_or(|mark| marks.has(mark))
                 && let Some(port) = self.ports.get_mut(&id)
             {
-                port.take_posts(arrived);
+                port.take_submissions(arrived);
                 self.feed_port(now, id);
             }
         }
     }
 
     pub fn add_port(&mut self, id: PortId, port: Port) -> Result<()> {
-        if self.ports.len() == MOST_PORTS {
+        if self.is_closed {
+            return Err(Errno::STALE.into());
+        }
+        if self.ports.len() == MAX_QUEUES {
             return Err(Errno::TOO_MANY_HANDLES.into());
         }
         self.ports.insert(id, port);
         Ok(())
     }
 
-    pub fn port(&mut self, id: PortId) -> Option<&mut Port> {
-        self.ports.get_mut(&id)
+    pub fn port(&mut self, id: PortId) -> Result<&mut Port> {
+        self.ports.get_mut(&id).ok_or(unknown_id(self.is_closed))
     }
 
     /// Serves no more of a client that has gone than the writes and deadlines that the scheduler has.
-    pub fn abandon_port(&mut self, id: PortId) -> Option<Posts> {
+    pub fn abandon_port(&mut self, id: PortId) -> Option<Submissions> {
         self.scheduler.withdraw(ClientId(id.0), is_read);
         self.ports.get_mut(&id)?.abandon_backlog()
     }
 
     pub fn remove_port(&mut self, id: PortId) -> Option<Port> {
-        self.posting.retain(|&(other, _)| other != id);
+        self.submitting.retain(|&(other, _)| other != id);
         self.ports.remove(&id)
     }
 
@@ -347,7 +366,7 @@ impl Engine {
                 feed: Feed::Queues,
                 pid: holder,
                 ..
-            } if *holder == pid => self.port(port).ok_or(Errno::STALE)?.join(id),
+            } if *holder == pid => self.port(port)?.join(id),
             _ => Err(invalid(
                 "a queue can only share what its own process has reserved for a queue",
             )),
@@ -355,7 +374,7 @@ impl Engine {
     }
 
     pub fn stream(&mut self, id: StreamId) -> Result<&mut Stream> {
-        self.streams.get_mut(&id).ok_or(Errno::STALE.into())
+        self.streams.get_mut(&id).ok_or(unknown_id(self.is_closed))
     }
 
     pub fn streams(&self) -> impl Iterator<Item = &Stream> {
@@ -397,7 +416,7 @@ impl Engine {
             .iter()
             .filter(|(_, port)| port.reservation == Some(id));
         for port in Vec::from_iter(joined.map(|(&port, _)| port)) {
-            self.ports.get_mut(&port)?.part_from(id);
+            self.ports.get_mut(&port)?.detach();
             self.feed_port(now, port);
         }
         Some(stream)
@@ -405,6 +424,7 @@ impl Engine {
 
     /// Closes every buffer and queue, which wakes whoever sleeps on one.
     pub fn close(&mut self) {
+        self.is_closed = true;
         self.streams.clear();
         self.ports.clear();
     }

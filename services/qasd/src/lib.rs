@@ -17,15 +17,16 @@ mod device;
 mod disk;
 mod dispatcher;
 mod engine;
-mod glance;
 mod partition;
 mod port;
+mod probe;
 mod queue;
 mod region;
+mod retained;
 mod scheme;
+mod single_flight;
 mod statistics;
 mod stream;
-mod survey;
 mod timing;
 mod writers;
 
@@ -58,9 +59,9 @@ pub fn check(system: &config::System) -> Result<(), config::Error> {
 
 /// Serves the system's disks until the process is asked to stop.
 pub fn run(namespace: &Namespace, system: &config::System) -> Result<(), Error> {
-    let mut glances = glance::Glances::inherit();
+    let (ids, mut probes) = (Ids::default(), probe::Probes::inherit());
     let disks = (system.disks.iter().enumerate())
-        .map(|(number, disk)| Disk::start(number, disk, &mut glances));
+        .map(|(number, disk)| Disk::start(number, disk, &ids, &mut probes));
     let disks = disks.collect::<Result<Vec<_>, _>>()?;
     let server = match namespace.serve(qasd_api::SCHEME, Arc::new(DiskScheme::new(&disks))) {
         Err(Errno::EXISTS) => return Err(Error::AlreadyRunning),
@@ -72,17 +73,22 @@ pub fn run(namespace: &Namespace, system: &config::System) -> Result<(), Error> 
     process::drop_rights(&[]).map_err(Error::Scheme)?;
 
     while !process::stop_requested_within(Duration::from_secs(1)) {
-        disks.iter().for_each(|disk| disk.log_news());
+        disks.iter().for_each(|disk| disk.log_faults());
     }
     let outcomes: Vec<_> = disks.iter().map(|disk| disk.stop()).collect();
     drop(server);
     outcomes.into_iter().collect()
 }
 
-/// Names a stream or a queue. The scheduler takes both for best-effort clients, so they must differ.
-fn unique_number() -> u64 {
-    static NEXT: AtomicU64 = AtomicU64::new(1);
-    NEXT.fetch_add(1, Relaxed)
+/// Numbers the streams and queues of all disks. The scheduler takes both for best-effort clients, so
+/// they must differ.
+#[derive(Clone, Default)]
+struct Ids(Arc<AtomicU64>);
+
+impl Ids {
+    fn next(&self) -> u64 {
+        self.0.fetch_add(1, Relaxed) + 1
+    }
 }
 
 fn invalid(cause: impl ToString) -> qasd_api::Error {

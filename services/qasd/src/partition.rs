@@ -10,7 +10,7 @@ use crate::region::Region;
 
 const PROTECTIVE: u8 = 0xee;
 const EXTENDED: [u8; 3] = [0x05, 0x0f, 0x85];
-const MOST_PARTITIONS: usize = 256;
+const MAX_PARTITIONS: usize = 256;
 /// Sixty-four times the usual size of a GPT's entries.
 const LARGEST_TABLE: u64 = 1 << 20;
 
@@ -44,7 +44,7 @@ pub fn scan(disk: Region, read: impl ReadSectors) -> Result<Vec<Region>> {
         size: Bytes(count * disk.sector.0),
         ..disk
     };
-    Ok(on_disk.take(MOST_PARTITIONS).map(region).collect())
+    Ok(on_disk.take(MAX_PARTITIONS).map(region).collect())
 }
 
 struct Table<R> {
@@ -87,7 +87,7 @@ impl<R: ReadSectors> Table<R> {
             let (links, logical) = split(&self.boot_record(record)?, base, record);
             found.extend(logical);
             match links.first() {
-                Some((next, _)) if !chain.contains(next) && chain.len() < MOST_PARTITIONS => {
+                Some((next, _)) if !chain.contains(next) && chain.len() < MAX_PARTITIONS => {
                     chain.push(*next);
                 }
                 _ => break,

@@ -3,13 +3,13 @@
 //! A request may be larger than a stream can wait for, so it is served in pieces. Only a few
 //! pieces of each queue are with the scheduler at a time, which bounds what a flood can cost.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use dsi::Content;
 use dsi::ring::{self, Producer};
 use platform::{Errno, Memory};
-use qasd_api::protocol::Inbox;
+use qasd_api::protocol::SubmissionReader;
 use qasd_api::{Completion, Error, Grant, Request, Result, StreamId};
 use units::{Bytes, Direction, Time};
 
@@ -22,7 +22,7 @@ pub const WINDOW: usize = 64;
 /// This leaves most requests for a reservation's periods to take.
 const RESERVED_WINDOW: usize = 4;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct PortId(pub u64);
 
 /// What a queue shares with its client.
@@ -34,15 +34,16 @@ pub struct Shared {
 }
 
 impl Shared {
-    const MOST_DEPTH: u32 = 1024;
-    const MOST_MEMORY: Bytes = Bytes::mib(64);
+    const MAX_DEPTH: u32 = 1024;
+    /// 64 MiB of data, and room for a header.
+    const MAX_MEMORY: Bytes = Bytes::mib(65);
 
     pub fn new(depth: u32, memory: Bytes) -> Result<Self> {
-        if !(1..=Self::MOST_DEPTH).contains(&depth) || memory > Self::MOST_MEMORY {
+        if !(1..=Self::MAX_DEPTH).contains(&depth) || memory > Self::MAX_MEMORY {
             return Err(Error::Invalid(format!(
                 "a queue has a depth from 1 to {}, and at most {} of memory",
-                Self::MOST_DEPTH,
-                Self::MOST_MEMORY
+                Self::MAX_DEPTH,
+                Self::MAX_MEMORY
             )));
         }
         Ok(Self {
@@ -59,9 +60,9 @@ pub fn fits(request: &Request, memory: &Memory, sector: Bytes) -> bool {
     request.buffer.is_multiple_of(sector.as_usize()) && end.is_some_and(|end| end <= memory.size())
 }
 
-/// Where a client posts requests, and what they may do.
-pub struct Posts {
-    pub inbox: Inbox,
+/// A client's submission ring, and what its requests may do.
+pub struct Submissions {
+    pub ring: SubmissionReader,
     pub region: Region,
     pub may_write: bool,
 }
@@ -78,11 +79,13 @@ pub struct Pending {
     /// The slot of the request behind it in the same request of a stream.
     merged: Option<u32>,
     finished: Bytes,
+    /// A stream has left without serving its part, so the whole is to be issued again.
+    redo: bool,
     result: Result<()>,
 }
 
 pub struct Port {
-    pub posts: Option<Posts>,
+    pub submissions: Option<Submissions>,
     id: PortId,
     data: Arc<Memory>,
     completions: Producer,
@@ -96,12 +99,13 @@ pub struct Port {
     pub reservation: Option<StreamId>,
     in_window: usize,
     with_deadline: usize,
+    is_abandoned: bool,
 }
 
 impl Port {
     pub fn new(id: PortId, shared: &Shared, piece_size: Bytes) -> Self {
         Self {
-            posts: None,
+            submissions: None,
             id,
             data: Arc::clone(&shared.data),
             completions: Producer::new(Arc::clone(&shared.completions), shared.depth),
@@ -113,6 +117,7 @@ impl Port {
             reservation: None,
             in_window: 0,
             with_deadline: 0,
+            is_abandoned: false,
         }
     }
 
@@ -124,15 +129,16 @@ impl Port {
         }
     }
 
-    /// Goes on without a stream that has left. What that had taken and given up on fails.
-    pub fn part_from(&mut self, stream: StreamId) {
-        if self.reservation.take_if(|ours| *ours == stream).is_some() {
-            for slot in 0..self.slots.len() as u32 {
-                if let Some(pending) = &self.slots[slot as usize]
-                    && pending.claimed > Bytes::ZERO
-                {
-                    self.settle(slot, pending.claimed, Err(Errno::IO));
-                }
+    /// Goes on without a stream that has left. What that had taken becomes best effort.
+    pub fn detach(&mut self) {
+        self.reservation = None;
+        for slot in 0..self.slots.len() {
+            if let Some(pending) = &mut self.slots[slot]
+                && pending.claimed > Bytes::ZERO
+            {
+                (pending.redo, pending.merged) = (true, None);
+                let claimed = std::mem::take(&mut pending.claimed);
+                self.credit(slot as u32, claimed, Ok(()));
             }
         }
     }
@@ -161,6 +167,7 @@ impl Port {
             claimed: Bytes::ZERO,
             merged: None,
             finished: Bytes::ZERO,
+            redo: false,
             result: Ok(()),
         });
         match request.deadline {
@@ -172,21 +179,21 @@ impl Port {
         Some(slot)
     }
 
-    /// Checks and takes what the client has posted, as far as there is room.
-    pub fn take_posts(&mut self, arrived: Time) {
+    /// Checks and takes what is in the submission ring, as far as there is room.
+    pub fn take_submissions(&mut self, arrived: Time) {
         for _ in 0..self.free.len() {
-            let has_room = self.posts.is_some() && self.has_room_for(1) == Ok(true);
-            let Some(posts) = self.posts.as_mut().filter(|_| has_room) else {
+            let has_room = self.submissions.is_some() && self.has_room_for(1) == Ok(true);
+            let Some(submissions) = self.submissions.as_mut().filter(|_| has_room) else {
                 return;
             };
-            let Some(mut request) = posts.inbox.take() else {
+            let Some(mut request) = submissions.ring.take() else {
                 return;
             };
-            if (posts.may_write || request.direction == Direction::Read)
-                && posts.region.holds(request.at, request.size)
-                && fits(&request, &self.data, posts.region.sector)
+            if (submissions.may_write || request.direction == Direction::Read)
+                && submissions.region.holds(request.at, request.size)
+                && fits(&request, &self.data, submissions.region.sector)
             {
-                request.at += posts.region.start;
+                request.at += submissions.region.start;
                 self.take(request, None, arrived);
             } else {
                 let (tag, is_nothing) = (request.tag, request == Request::nothing(request.tag));
@@ -309,7 +316,13 @@ impl Port {
         if let (Ok(()), Err(errno)) = (&pending.result, result) {
             pending.result = Err(errno.into());
         }
+        debug_assert!(pending.finished <= pending.request.size);
         if pending.finished < pending.request.size {
+            return None;
+        }
+        if std::mem::take(&mut pending.redo) && !self.is_abandoned {
+            (pending.issued, pending.finished) = (Bytes::ZERO, Bytes::ZERO);
+            self.backlog.push_back(slot);
             return None;
         }
         let result = pending.result.clone();
@@ -327,16 +340,17 @@ impl Port {
     }
 
     /// Issues no more, for a client that has gone.
-    pub fn abandon_backlog(&mut self) -> Option<Posts> {
+    pub fn abandon_backlog(&mut self) -> Option<Submissions> {
+        self.is_abandoned = true;
         self.backlog.clear();
         self.flushes.clear();
-        self.posts.take()
+        self.submissions.take()
     }
 }
 
 /// A stream finds its requests in all the ports that have joined it, the oldest first. It knows
 /// each by its port and its slot.
-impl Source for HashMap<PortId, Port> {
+impl Source for BTreeMap<PortId, Port> {
     fn claim(&mut self, grant: &Grant) -> Option<Claim> {
         let waiting = self.values_mut().filter_map(|port| {
             let slot = (port.backlog.front()).filter(|_| port.reservation == Some(grant.id))?;
@@ -350,11 +364,16 @@ impl Source for HashMap<PortId, Port> {
     }
 
     fn settle(&mut self, number: u64, size: Bytes, content: Content) {
-        let result = (content == Content::Data).then_some(()).ok_or(Errno::IO);
+        let result = match content {
+            Content::Data | Content::Zeros => Ok(()),
+            Content::Failed => Err(Errno::IO),
+            // Only a stream that is leaving has gaps. The request stays claimed until the port is detached.
+            Content::Gap => return,
+        };
         if let Some(port) = self.get_mut(&PortId(number / SLOTS)) {
             port.settle((number % SLOTS) as u32, size, result);
         }
     }
 }
 
-const SLOTS: u64 = Shared::MOST_DEPTH as u64;
+const SLOTS: u64 = Shared::MAX_DEPTH as u64;

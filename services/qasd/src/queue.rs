@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use platform::{Errno, Mapping, Memory};
-use qasd_api::protocol::{Inbox, Mark, QUEUE_BELL, QUEUE_DATA, QUEUE_POSTS};
+use qasd_api::protocol::{Mark, QUEUE_DATA, QUEUE_DOORBELL, QUEUE_SUBMISSIONS, SubmissionReader};
 use qasd_api::{Error, Request, Result};
 use units::Bytes;
 
 use crate::disk::Disk;
 use crate::dispatcher::Dispatcher;
-use crate::port::{self, Port, PortId, Posts, Shared};
+use crate::port::{self, Port, PortId, Shared, Submissions};
 use crate::region::Region;
 
 /// Dropping it waits until the disk will not touch its memory again.
@@ -17,12 +17,14 @@ pub struct Queue {
     dispatcher: Arc<Dispatcher>,
     pub id: PortId,
     pub shared: Shared,
-    posts: Option<Arc<Memory>>,
+    /// Whether its data memory is to outlive it.
+    pub is_recoverable: bool,
+    submissions: Option<Arc<Memory>>,
 }
 
 impl Queue {
     pub fn open(disk: &Disk, depth: u32, memory: Bytes) -> Result<Self> {
-        let (id, shared) = (PortId(crate::unique_number()), Shared::new(depth, memory)?);
+        let (id, shared) = (PortId(disk.ids.next()), Shared::new(depth, memory)?);
         let port = Port::new(id, &shared, disk.piece_size);
         disk.dispatcher
             .with(|engine, _| engine.add_port(id, port))?;
@@ -31,7 +33,8 @@ impl Queue {
             dispatcher,
             id,
             shared,
-            posts: None,
+            is_recoverable: false,
+            submissions: None,
         })
     }
 
@@ -64,22 +67,31 @@ impl Queue {
             .with(|engine, now| engine.submit(now, self.id, user, requests))
     }
 
-    /// Lets the client post requests for `region` through shared memory. One that is not `marked`
-    /// leaves no mark on the bell.
-    pub fn open_posts(&mut self, region: Region, may_write: bool, marked: bool) -> Result<Mark> {
+    /// Opens a submission ring for requests in `region`. A client that is not `marked` sets no mark
+    /// on the doorbell.
+    pub fn open_submissions(
+        &mut self,
+        region: Region,
+        may_write: bool,
+        marked: bool,
+    ) -> Result<Mark> {
         let mark = Mark(self.id.0);
-        if self.posts.is_some() {
+        if self.submissions.is_some() {
             return Ok(mark);
         }
-        let memory = Arc::new(Memory::new(Inbox::size_for(self.shared.depth))?);
-        let inbox = Inbox::new(Arc::clone(self.posts.insert(memory)), self.shared.depth);
-        let posts = Posts {
-            inbox,
+        let memory = Arc::new(Memory::new(SubmissionReader::size_for(self.shared.depth))?);
+        let ring = SubmissionReader::new(
+            Arc::clone(self.submissions.insert(memory)),
+            self.shared.depth,
+        );
+        let submissions = Submissions {
+            ring,
             region,
             may_write,
         };
-        self.dispatcher
-            .with(|engine, _| engine.open_posts(self.id, posts, marked.then_some(mark)))?;
+        self.dispatcher.with(|engine, _| {
+            engine.open_submissions(self.id, submissions, marked.then_some(mark))
+        })?;
         Ok(mark)
     }
 
@@ -87,8 +99,12 @@ impl Queue {
         match offset {
             0 => Ok(Mapping::of(&self.shared.completions)),
             QUEUE_DATA => Ok(Mapping::of(&self.shared.data)),
-            QUEUE_POSTS => self.posts.as_ref().map(Mapping::of).ok_or(Errno::INVALID),
-            QUEUE_BELL => Ok(Mapping::of(&self.dispatcher.bell.0)),
+            QUEUE_SUBMISSIONS => self
+                .submissions
+                .as_ref()
+                .map(Mapping::of)
+                .ok_or(Errno::INVALID),
+            QUEUE_DOORBELL => Ok(Mapping::of(&self.dispatcher.doorbell.0)),
             _ => Err(Errno::INVALID),
         }
     }
@@ -98,7 +114,7 @@ impl Drop for Queue {
     fn drop(&mut self) {
         let (dispatcher, id) = (&self.dispatcher, self.id);
         dispatcher.with(|engine, _| engine.abandon_port(id));
-        dispatcher.wait_until(|engine| engine.port(id).is_none_or(|port| port.is_idle()));
+        dispatcher.wait_until(|engine| engine.port(id).map_or(true, |port| port.is_idle()));
         drop(dispatcher.with(|engine, _| engine.remove_port(id)));
     }
 }

@@ -17,12 +17,12 @@ pub struct Statistics {
     best_effort_times: Histogram,
     recent: VecDeque<Decision>,
     drift: Drift,
-    troubles: Troubles,
+    faults: Faults,
 }
 
-/// What the user must hear of.
+/// What is logged.
 #[derive(Clone, Copy, Default)]
-pub struct Troubles {
+pub struct Faults {
     errors: u64,
     overruns: u64,
     worst_overrun: Duration,
@@ -41,7 +41,7 @@ impl Statistics {
             best_effort_times: Histogram::default(),
             recent: VecDeque::with_capacity(DECISIONS_KEPT),
             drift: Drift::new(disk),
-            troubles: Troubles::default(),
+            faults: Faults::default(),
         }
     }
 
@@ -55,16 +55,16 @@ impl Statistics {
         }
         self.recent.push_back(request);
 
-        let troubles = &mut self.troubles;
-        troubles.errors += u64::from(failed);
+        let faults = &mut self.faults;
+        faults.errors += u64::from(failed);
         if let Some(worst_case) = broken {
-            troubles.overruns += 1;
-            troubles.worst_overrun = (troubles.worst_overrun).max(request.took - worst_case);
-            troubles.overrun = Some((request, worst_case));
+            faults.overruns += 1;
+            faults.worst_overrun = (faults.worst_overrun).max(request.took - worst_case);
+            faults.overrun = Some((request, worst_case));
         }
         if request.size > Bytes::ZERO {
             let change = (self.drift).observe(request.size, request.direction, request.took);
-            troubles.drift = change.or(troubles.drift);
+            faults.drift = change.or(faults.drift);
         }
     }
 
@@ -74,8 +74,8 @@ impl Statistics {
         self.best_effort_times.record(after);
     }
 
-    pub fn troubles(&self) -> Troubles {
-        self.troubles
+    pub fn faults(&self) -> Faults {
+        self.faults
     }
 
     /// The part of a disk's status that is counted here.
@@ -92,9 +92,9 @@ impl Statistics {
             busy: self.busy,
             requests: self.service_times.count(),
             bytes: self.bytes,
-            errors: self.troubles.errors,
-            overruns: self.troubles.overruns,
-            worst_overrun: self.troubles.worst_overrun,
+            errors: self.faults.errors,
+            overruns: self.faults.overruns,
+            worst_overrun: self.faults.worst_overrun,
             best_effort: BestEffort {
                 requests: self.best_effort_times.count(),
                 bytes: self.best_effort_bytes,
@@ -110,12 +110,12 @@ impl Statistics {
     }
 }
 
-impl Troubles {
+impl Faults {
     /// What has happened since `before`, a sentence each.
     pub fn since(&self, before: &Self) -> Vec<String> {
-        let mut news = Vec::new();
+        let mut messages = Vec::new();
         if self.errors > before.errors {
-            news.push(format!("{} requests failed", self.errors - before.errors));
+            messages.push(format!("{} requests failed", self.errors - before.errors));
         }
         if let Some((request, worst_case)) = self.overrun
             && self.overruns > before.overruns
@@ -124,7 +124,7 @@ impl Troubles {
                 0 => String::new(),
                 others => format!(", as did {others} before it"),
             };
-            news.push(format!(
+            messages.push(format!(
                 "a {} of {} took {} and so broke its worst case of {}{others}",
                 request.direction,
                 request.size,
@@ -132,11 +132,11 @@ impl Troubles {
                 show_duration(worst_case),
             ));
         }
-        news.extend(
+        messages.extend(
             self.drift
                 .filter(|_| self.drift != before.drift)
                 .map(|it| it.to_string()),
         );
-        news
+        messages
     }
 }

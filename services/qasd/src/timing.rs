@@ -9,7 +9,7 @@ use platform::clock;
 use profile::Profile;
 use units::{Bytes, Direction};
 
-use crate::clock::GREATEST_LAG;
+use crate::clock::MAX_LAG;
 
 /// qasd's own work between two requests, and the spread of that.
 const OVERHEAD: Duration = Duration::from_micros(50);
@@ -29,18 +29,18 @@ pub fn settings(disk: &system::Disk) -> Result<das::Settings, config::Error> {
     Ok(das::Settings {
         kind: kind.unwrap_or(das::Kind::Drops),
         policy: disk.policy.as_ref().map(Word::parse).transpose()?,
-        queue_limit: crate::engine::MOST_BEST_EFFORT,
-        headroom: GREATEST_LAG,
+        queue_limit: crate::engine::MAX_BEST_EFFORT,
+        headroom: MAX_LAG,
         ..das::Settings::default()
     })
 }
 
 impl Timing {
-    /// `glance` measures the disk, if there is nothing else to go by.
+    /// `probe` measures the disk, if there is nothing else to go by.
     pub fn of(
         settings: &system::Disk,
         capacity: Bytes,
-        glance: impl FnOnce() -> io::Result<Profile>,
+        probe: impl FnOnce() -> io::Result<Profile>,
     ) -> io::Result<Self> {
         let (mut disk, geometry, source) = match (&settings.profile, settings.model) {
             (Some(profile), _) => (
@@ -54,7 +54,7 @@ impl Timing {
                 format!("the drive model {model}"),
             ),
             (None, None) => (
-                glance()?.disk(),
+                probe()?.disk(),
                 None,
                 "a brief measurement of reads; `drops calibrate` makes a full profile".into(),
             ),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use dsi::ring::{Consumer, Producer};
 use platform::{Errno, OpenFlags};
-use qasd_api::protocol::{Bell, Call, QUEUE_BELL, QUEUE_POSTS};
+use qasd_api::protocol::{Client, Doorbell, QUEUE_DOORBELL, QUEUE_SUBMISSIONS};
 use qasd_api::{Demand, Disk, Error, Extent, Request, Stream};
 use units::{Bandwidth, Bytes, Direction};
 
@@ -231,7 +231,7 @@ fn no_message_ends_the_service() {
                 1 => 1 << random.u32(..64),
                 _ => random.u64(..3),
             });
-            let answer = disk.ask::<()>(&(random.u8(1..17), fields));
+            let answer = disk.ask::<()>(&(random.u8(1..21), fields));
             assert_ne!(answer, Err(Errno::STALE));
         }
     }
@@ -328,22 +328,21 @@ fn a_posted_request_is_checked_like_a_submitted_one_and_fails_alone() {
 }
 
 #[test]
-fn a_client_that_leaves_no_mark_on_the_bell_has_its_posts_served() {
+fn a_client_that_leaves_no_mark_on_the_doorbell_has_its_submissions_served() {
     let (rig, _up, _) = start(MODELLED);
     let handle = rig.namespace().open("disk:/0", OpenFlags::READ).unwrap();
     let (depth, memory) = (1, Bytes::kib(4));
-    for call in [Call::OpenQueue { depth, memory }, Call::OpenPosts] {
-        assert_eq!(handle.ask(&call), Ok(Ok::<(), Error>(())));
-    }
+    handle.open_queue(depth, memory).unwrap();
+    handle.open_submissions().unwrap();
     let page = |offset| Arc::new(handle.map(offset, platform::PAGE).unwrap());
-    let (mut posts, mut done) = (
-        Producer::new(page(QUEUE_POSTS), 3),
+    let (mut submissions, mut done) = (
+        Producer::new(page(QUEUE_SUBMISSIONS), 3),
         Consumer::new(page(0), 1),
     );
     for entry in [[9, 0], [4096, 0], [0, 0]] {
-        posts.push(entry).unwrap();
+        submissions.push(entry).unwrap();
     }
-    Bell(page(QUEUE_BELL)).ring();
+    Doorbell(page(QUEUE_DOORBELL)).ring();
     assert!((0..60).any(|_| done.wait(1, Duration::from_secs(1)) == Ok(1)));
     assert_eq!(done.peek(0), Ok([9, 0]));
 }
@@ -376,4 +375,58 @@ fn a_tiny_quality_buys_no_flood_of_requests_and_is_never_suggested() {
     demand.quality = "0.1%".parse().unwrap();
     let error = disk.stream(&demand).map(drop).unwrap_err().to_string();
     assert!(error.contains("at least 5%"), "{error}");
+}
+
+#[test]
+fn a_reservation_changes_its_rate_and_is_free_once_dropped() {
+    let (rig, _up, image) = start(MODELLED);
+    let disk = Disk::open(&rig.namespace(), "disk:/0", Direction::Read).unwrap();
+    let mut demand = Demand::new("film", Direction::Read, "256 KiB/s".parse().unwrap());
+    demand.request_size = Some(Bytes::kib(256));
+    let mut queue = disk.queue(64, Bytes::mib(4)).unwrap();
+    for _ in 0..2 {
+        let reservation = disk.reserve(&demand).unwrap();
+        (0..2).for_each(|_| reservation.serve(&queue.submitter()).unwrap());
+        let faster = reservation.change("2 MiB/s".parse().unwrap()).unwrap();
+        let refused = reservation.change("500 MiB/s".parse().unwrap());
+        assert!(matches!(refused, Err(Error::Refused(_))));
+        assert_eq!((faster.requests, reservation.grant()), (8, Ok(faster)));
+        let mut read = vec![0; 4 << 20];
+        queue.read_all(&mut [(Bytes::ZERO, &mut read)]).unwrap();
+        assert!(image.starts_with(&read));
+
+        drop(reservation);
+        assert_eq!(qasd_api::status(&rig.namespace()).unwrap().streams, []);
+        assert_eq!(queue.share(&faster), Err(Errno::NOT_FOUND.into()));
+    }
+}
+
+#[test]
+fn the_memory_of_a_recoverable_queue_is_kept_for_the_next_writer() {
+    let (rig, _up, _) = start(MODELLED);
+    let open = |access| Disk::open(&rig.namespace(), "disk:/0", access).unwrap();
+    let (writer, reader) = (open(Direction::Write), open(Direction::Read));
+    for (fill, recoverable) in [(1, false), (2, true)] {
+        let queue = writer.queue(1, Bytes::mib(65)).unwrap().submitter();
+        queue.memory().whole().copy_from(&[fill; 8]);
+        queue.set_recoverable(true).unwrap();
+        queue.set_recoverable(recoverable).unwrap();
+    }
+    // qasd notices a close a moment later.
+    let recover = || writer.recover().unwrap();
+    let recovered = std::iter::repeat_with(recover).find(|all| !all.is_empty());
+    let [memory] = &recovered.unwrap()[..] else {
+        panic!("one queue was recoverable");
+    };
+    let mut start = [0; 8];
+    memory.whole().copy_to(&mut start);
+    assert_eq!((start, memory.size()), ([2; 8], 65 << 20));
+
+    let denied = Err(Errno::BAD_HANDLE.into());
+    let queue = reader.queue(1, Bytes::kib(4)).unwrap().submitter();
+    assert_eq!(queue.set_recoverable(true), denied);
+    assert_eq!(reader.recover().map(drop), denied);
+    assert_eq!(reader.discard_recovered(), denied);
+    writer.discard_recovered().unwrap();
+    assert!(recover().is_empty());
 }

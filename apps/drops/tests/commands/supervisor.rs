@@ -130,6 +130,29 @@ fn after_a_restart_a_returning_stream_goes_ahead_of_a_newcomer_that_asked_first(
 }
 
 #[test]
+fn a_disk_and_a_reservation_carry_on_after_a_restart() {
+    let (rig, _up, _) = start(MODELLED);
+    let disk = Disk::open(&rig.namespace(), "disk:/0", Direction::Write).unwrap();
+    let demand = Demand::new("camera", Direction::Write, "1 MiB/s".parse().unwrap());
+    let reservation = disk.reserve(&demand).unwrap();
+    let before = reservation.change("3 MiB/s".parse().unwrap()).unwrap();
+    disk.write_at(Bytes(7), b"kept").unwrap();
+    signal("KILL", qasd(&rig, 1).pid);
+    qasd(&rig, 2);
+
+    let mut read = [0; 4];
+    disk.read_at(Bytes(7), &mut read).unwrap();
+    assert_eq!(&read, b"kept");
+    assert!(disk.read_at(disk.geometry().size, &mut read).is_err());
+    let queue = disk.queue(1, Bytes::kib(4)).unwrap();
+    reservation.serve(&queue.submitter()).unwrap();
+    let after = qasd_api::status(&rig.namespace()).unwrap().streams[0].grant;
+    let id = after.id;
+    assert_eq!(after, qasd_api::Grant { id, ..before });
+    assert_eq!(reservation.grant(), Ok(after));
+}
+
+#[test]
 fn the_services_end_with_a_supervisor_that_is_killed() {
     let (rig, up, _) = start(MODELLED);
     let handle = rig.namespace().open("disk:/0", OpenFlags::READ).unwrap();

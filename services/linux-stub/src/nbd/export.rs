@@ -1,15 +1,12 @@
 //! A disk on offer, and the reservation that its connections share.
 
-use std::time::Duration;
-
-use config::nbd::Reservation;
-use platform::{Errno, Namespace, process};
-use qasd_api::{Demand, Disk, Error, Grant, Queue, Result};
+use platform::{Namespace, process};
+use qasd_api::{Demand, Disk, Error, Grant, Queue, Reservation, Result};
 use units::{Bytes, Direction};
 
 use super::claims::Claims;
 use super::connection::LARGEST_PIECE;
-use super::monitor::Monitor;
+
 use super::wire::Offer;
 
 /// What a connection can have under way. With a reservation it is two periods' worth, if that is more.
@@ -22,12 +19,7 @@ pub struct Export {
     pub depth: u32,
     memory: Bytes,
     disk: Disk,
-    demand: Option<Demand>,
-    /// This carries no requests. It holds the reservation and the right to write while no client is
-    /// connected. Its lock is held for as long as qasd is away.
-    anchor: Monitor<Queue>,
-    /// The answer to the latest request for admission.
-    grant: Monitor<Option<Result<Grant>>>,
+    reservation: Option<Reservation>,
 }
 
 impl Export {
@@ -37,15 +29,9 @@ impl Export {
             false => Direction::Write,
         };
         let disk = Disk::open(namespace, &config.device, access)?;
-        let anchor = disk.queue(1, NO_DATA)?;
-        let mut demand = (config.reservation).map(|wish| demand(&config.name, access, wish));
-        let grant = demand
-            .as_ref()
-            .map(|demand| anchor.reserve(demand))
-            .transpose()?;
-        if let Some(demand) = &mut demand {
-            demand.returning = true;
-        }
+        let reserve = |wish| disk.reserve(&demand(&config.name, access, wish));
+        let reservation = config.reservation.map(reserve).transpose()?;
+        let grant = reservation.as_ref().map(Reservation::grant).transpose()?;
         let (requests, size) =
             grant.map_or((0, Bytes::ZERO), |it| (2 * it.requests, it.request_size));
         Ok(Self {
@@ -59,9 +45,7 @@ impl Export {
             depth: requests.clamp(DEPTH.0, DEPTH.1),
             memory: (size * requests.into()).clamp(MEMORY.0, MEMORY.1),
             disk,
-            demand,
-            anchor: Monitor::new(anchor),
-            grant: Monitor::new(grant.map(Ok)),
+            reservation,
         })
     }
 
@@ -69,41 +53,33 @@ impl Export {
     pub fn queue(&self) -> Result<Queue> {
         let attempt = |_| {
             let queue = self.disk.queue(self.depth, self.memory)?;
-            self.keep()?;
-            if let Some(Ok(grant)) = self.grant() {
-                queue.share(&grant)?;
+            if let Some(reservation) = &self.reservation {
+                reservation.serve(&queue.submitter())?;
             }
             Ok(queue)
         };
         platform::across_restarts(attempt, Error::errno)
     }
 
-    /// Gets the disk and the reservation back if qasd has been restarted.
-    pub fn keep(&self) -> Result<()> {
-        self.anchor.change(|anchor| {
-            if anchor.wait_for(Duration::ZERO).is_ok() {
-                return Ok(());
+    /// Gets the disk and the reservation back if qasd has been restarted. A refusal is costly, so
+    /// after one only a new connection asks again.
+    pub fn renew(&self) -> Result<()> {
+        self.disk.renew()?;
+        match &self.reservation {
+            Some(reservation) if !matches!(reservation.grant(), Err(Error::Refused(_))) => {
+                let log = |error: &Error| log::error!("{error}; the export goes on as best effort");
+                reservation.renew().inspect_err(log)
             }
-            *anchor = self.disk.queue(1, NO_DATA)?;
-            let answer = self.demand.as_ref().map(|demand| anchor.reserve(demand));
-            match &answer {
-                Some(Err(error)) if error.errno() == Errno::STALE => return Err(error.clone()),
-                Some(Err(error)) => log::error!("{error}; the export goes on as best effort"),
-                _ => {}
-            }
-            self.grant.change(|grant| *grant = answer);
-            Ok(())
-        })
+            _ => Ok(()),
+        }
     }
 
     pub fn grant(&self) -> Option<Result<Grant>> {
-        self.grant.look(Clone::clone)
+        self.reservation.as_ref().map(Reservation::grant)
     }
 }
 
-const NO_DATA: Bytes = Bytes(1);
-
-fn demand(export: &str, direction: Direction, wish: Reservation) -> Demand {
+fn demand(export: &str, direction: Direction, wish: config::nbd::Reservation) -> Demand {
     let mut demand = Demand::new(format!("nbd:{export}"), direction, wish.bandwidth);
     (demand.quality, demand.period) = (wish.quality, wish.period);
     demand.request_size = wish.request_size;

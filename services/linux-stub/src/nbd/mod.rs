@@ -32,10 +32,10 @@ use clients::{Client, Clients};
 use export::Export;
 use socket::Listener;
 
-/// How often an export looks whether qasd is still there.
-const PULSE: Duration = Duration::from_millis(200);
+/// How often an export checks whether qasd has been restarted.
+const RENEWAL_INTERVAL: Duration = Duration::from_millis(200);
 /// At a stop, clients get so long to take their last replies.
-const FAREWELL: Duration = Duration::from_secs(2);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -58,12 +58,12 @@ pub struct ExportStatus {
 pub struct Server {
     /// With the addresses as they have turned out.
     exports: Vec<(config::nbd::Export, Arc<Export>)>,
-    doors: Vec<Arc<Door>>,
+    endpoints: Vec<Arc<Endpoint>>,
     clients: Arc<Clients>,
 }
 
 /// An address leads only to its own exports, so that a port never opens up what is on a socket.
-struct Door {
+struct Endpoint {
     address: Address,
     listener: Listener,
     exports: Vec<Arc<Export>>,
@@ -103,7 +103,7 @@ impl Server {
             config.address = bound.clone();
             Arc::clone(export)
         });
-        self.doors.push(Arc::new(Door {
+        self.endpoints.push(Arc::new(Endpoint {
             exports: here.collect(),
             address: bound,
             listener,
@@ -112,10 +112,10 @@ impl Server {
     }
 
     pub fn serve(&self) -> Result<(), Error> {
-        self.doors.iter().try_for_each(|door| {
-            let (own, clients) = (Arc::clone(door), Arc::clone(&self.clients));
+        self.endpoints.iter().try_for_each(|endpoint| {
+            let (own, clients) = (Arc::clone(endpoint), Arc::clone(&self.clients));
             spawn("nbd listener", move || accept(&own, &clients))
-                .map_err(|cause| cannot_listen(&door.address, cause))
+                .map_err(|cause| cannot_listen(&endpoint.address, cause))
         })
     }
 
@@ -139,9 +139,11 @@ impl Server {
 
     /// Removes the sockets, and answers what has been asked.
     pub fn stop(&self) {
-        self.doors.iter().for_each(|door| door.listener.withdraw());
+        self.endpoints
+            .iter()
+            .for_each(|endpoint| endpoint.listener.withdraw());
         self.clients.stop();
-        let limit = clock::now() + FAREWELL;
+        let limit = clock::now() + DRAIN_TIMEOUT;
         while !self.clients.is_empty() && clock::now() < limit {
             thread::sleep(Duration::from_millis(5));
         }
@@ -166,25 +168,25 @@ fn open_export(
         qasd_api::Error::System(Errno::NOT_FOUND) => "the disk has no such partition".into(),
         other => other.to_string(),
     })?;
-    if let Some(other) = rival(namespace, config, all) {
+    if let Some(other) = overlapping(namespace, config, all) {
         return Err(format!(
             "the partition table lets it overlap {other}, which is written too"
         ));
     }
     let export = Arc::new(export);
-    let kept = Arc::clone(&export);
-    let keep = move || {
-        while !process::stop_requested_within(PULSE) {
+    let renewed = Arc::clone(&export);
+    let renew = move || {
+        while !process::stop_requested_within(RENEWAL_INTERVAL) {
             // Until qasd is back, there is nothing to do but to try again.
-            _ = kept.keep();
+            _ = renewed.renew();
         }
     };
-    spawn("nbd keeper", keep).map_err(|error| error.to_string())?;
+    spawn("nbd renewal", renew).map_err(|error| error.to_string())?;
     Ok(export)
 }
 
 /// qasd keeps processes apart, and the system file names. That leaves a damaged partition table.
-fn rival<'c>(
+fn overlapping<'c>(
     namespace: &Namespace,
     config: &config::nbd::Export,
     all: &'c [config::nbd::Export],
@@ -208,12 +210,14 @@ fn rival<'c>(
     Some(&other.device)
 }
 
-fn accept(door: &Arc<Door>, clients: &Arc<Clients>) {
+fn accept(endpoint: &Arc<Endpoint>, clients: &Arc<Clients>) {
     loop {
-        let started = door.listener.accept().and_then(|socket| {
-            let door = Arc::clone(door);
+        let started = endpoint.listener.accept().and_then(|socket| {
+            let endpoint = Arc::clone(endpoint);
             clients.enter(socket).map_or(Ok(()), |client| {
-                spawn("nbd intake", move || report(serve(&client, &door.exports)))
+                spawn("nbd intake", move || {
+                    report(serve(&client, &endpoint.exports))
+                })
             })
         });
         if started.is_err() {
@@ -236,7 +240,7 @@ fn serve(client: &Client, exports: &[Arc<Export>]) -> io::Result<()> {
     }
 }
 
-/// That a client simply goes away is no news.
+/// A client that simply disconnects is not logged.
 fn report(outcome: io::Result<()>) {
     use ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
     if let Err(error) = outcome

@@ -13,15 +13,15 @@ use qasd_api::{Demand, Error, Grant, Refusal, Result, StreamId};
 use units::{Bandwidth, Bytes, Time};
 
 use crate::dispatcher::Dispatcher;
-use crate::engine::{Engine, MOST_STREAMS};
+use crate::engine::{Engine, MAX_STREAMS};
 use crate::region::Region;
 use crate::stream::{Feed, Stream, pump::Pump};
 use crate::{invalid, lock};
 use users::Users;
 
-const LONGEST_NAME: usize = 256;
+const MAX_NAME: usize = 256;
 /// A request that is left out costs the dispatcher time too, and no reservation pays for that.
-const LOWEST_QUALITY: f64 = 0.05;
+const MIN_QUALITY: f64 = 0.05;
 /// For all streams of a disk together.
 const BUFFER_MEMORY: Bytes = Bytes::gib(2);
 /// The disk fills one period and the client empties one (Reuther 2006, Eq. 4.1). The third lets the
@@ -50,8 +50,8 @@ struct Member {
 pub struct Client {
     pub pid: u32,
     pub region: Region,
-    /// If the handle is a queue, the stream serves queues and has no buffer.
-    pub is_queue: bool,
+    /// Whether the stream serves queues, and so has no buffer.
+    pub for_queues: bool,
 }
 
 impl Admission {
@@ -119,20 +119,20 @@ impl Admission {
         let mut wanted = translate(demand, client.region.sector)?;
         let mut members = lock(&self.members);
         wanted.period = (wanted.period).map(|asked| self.users.period(user, asked, &members));
-        if members.len() >= MOST_STREAMS {
+        if members.len() >= MAX_STREAMS {
             return Err(refuse(
                 &demand.name,
-                format!("a disk takes at most {MOST_STREAMS} streams"),
+                format!("a disk takes at most {MAX_STREAMS} streams"),
             ));
         }
         let mut plan = self.plan(&members, wanted)?;
         let admitted = plan.streams.remove(members.len());
-        let shape = match client.is_queue {
+        let shape = match client.for_queues {
             true => Shape::default(),
             false => buffer_for(&admitted, demand.buffer, &members)?,
         };
         self.users.check(user, members.iter(), &admitted, shape)?;
-        let (feed, buffer) = match client.is_queue {
+        let (feed, buffer) = match client.for_queues {
             true => (Feed::Queues, None),
             false => {
                 let buffer = Buffer::new(shape)?;
@@ -181,7 +181,7 @@ impl Admission {
             requests: member.buffer.packets / 2,
             ..member.admitted.terms
         };
-        if changed.terms.requests > most.requests {
+        if member.buffer.packets > 0 && changed.terms.requests > most.requests {
             return Err(Error::Refused(Refusal {
                 stream: member.admitted.name.clone(),
                 reason: "its buffer would not hold two periods".into(),
@@ -224,20 +224,20 @@ fn explain(refusal: qas::Refusal) -> Error {
         reason: refusal.cause.to_string(),
         stream: refusal.stream,
         bandwidth: refusal.highest_bandwidth,
-        quality: (refusal.highest_quality).filter(|it| it.get() >= LOWEST_QUALITY),
+        quality: (refusal.highest_quality).filter(|it| it.get() >= MIN_QUALITY),
     })
 }
 
 pub fn translate(demand: &Demand, sector: Bytes) -> Result<qas::Demand> {
-    if demand.name.len() > LONGEST_NAME {
+    if demand.name.len() > MAX_NAME {
         return Err(invalid(format!(
-            "a stream's name can have at most {LONGEST_NAME} bytes"
+            "a stream's name can have at most {MAX_NAME} bytes"
         )));
     }
-    if demand.quality.get() < LOWEST_QUALITY {
+    if demand.quality.get() < MIN_QUALITY {
         return Err(invalid(format!(
             "a stream needs a quality of at least {}%; ask for less bandwidth instead",
-            LOWEST_QUALITY * 100.0
+            MIN_QUALITY * 100.0
         )));
     }
     let request_size = match (demand.request_size, demand.largest_request) {
@@ -282,7 +282,7 @@ fn apply(engine: &mut Engine, now: Time, members: &mut [Member], plan: Plan) -> 
             (engine.scheduler.change(now, member.slot, admitted.terms)).map_err(invalid)?;
             member.admitted.terms = admitted.terms;
             if let Some(id) = member.id {
-                engine.stream(id)?.flow.grant = grant(id, &admitted, member.buffer);
+                (engine.stream(id)?.flow).set_grant(grant(id, &admitted, member.buffer));
             }
         }
     }

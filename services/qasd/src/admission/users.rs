@@ -8,10 +8,10 @@ use qas::Admitted;
 use qasd_api::Result;
 
 use super::{BUFFER_MEMORY, Member, refuse, time_share};
-use crate::engine::MOST_STREAMS;
+use crate::engine::MAX_STREAMS;
 
 /// A newcomer may have to wait for the end of the longest period.
-const LONGEST_PERIOD: Duration = Duration::from_secs(8);
+const MAX_PERIOD: Duration = Duration::from_secs(8);
 const SECOND: Duration = Duration::from_secs(1);
 
 /// A user is `None` if it is root or qasd's own, whom nothing here binds.
@@ -44,14 +44,14 @@ impl Users {
             return asked;
         }
         let parts = (1..=1000).filter(|&parts| SECOND / parts * parts == SECOND);
-        let usual = [LONGEST_PERIOD, 4 * SECOND, 2 * SECOND].into_iter();
+        let usual = [MAX_PERIOD, 4 * SECOND, 2 * SECOND].into_iter();
         let fits = |&period: &Duration| {
             let mut periods = others.iter().map(|other| other.admitted.terms.period);
             period <= asked && periods.all(|other| are_harmonic(period, other))
         };
         // If none fits, a trusted client has chosen an odd one, and admission follows that.
         let found = usual.chain(parts.map(|parts| SECOND / parts)).find(fits);
-        found.unwrap_or(asked.min(LONGEST_PERIOD))
+        found.unwrap_or(asked.min(MAX_PERIOD))
     }
 
     /// Whether `user` may have `admitted` and its `buffer`, beside what is theirs of `others`.
@@ -72,7 +72,7 @@ impl Users {
             streams += 1;
         }
         let memory = memory as f64 / BUFFER_MEMORY.0 as f64;
-        let streams = f64::from(streams) / MOST_STREAMS as f64;
+        let streams = f64::from(streams) / MAX_STREAMS as f64;
         let shares = [
             ("the disk's time", time),
             ("the memory for buffers", memory),

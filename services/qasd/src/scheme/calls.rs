@@ -2,72 +2,31 @@
 
 use std::time::Duration;
 
-use platform::{Errno, message, process};
-use qasd_api::protocol::{Call, Mark};
-use qasd_api::{Demand, Geometry, Grant, Request, Result, StreamId};
-use serde::Serialize;
-use units::{Bytes, Direction};
+use platform::{Errno, process};
+use qasd_api::protocol::{Mark, Server};
+use qasd_api::{Demand, Extent, Geometry, Grant, Progress, Request, Result, Status, StreamId};
+use units::{Bandwidth, Bytes, Direction};
 
 use super::opened::Opened;
 use crate::admission::Client;
 use crate::queue::Queue;
 use crate::stream::{Feed, Flow, Stream, pump::Pump};
-use crate::{invalid, lock, unique_number};
+use crate::{invalid, lock};
 
-pub fn reply<T: Serialize>(result: Result<T>) -> platform::Result<Vec<u8>> {
-    message::encode(&result)
-}
-
-pub fn answer(opened: &Opened, call: Call) -> platform::Result<Vec<u8>> {
-    let Opened { disk, region, .. } = opened;
-    match call {
-        Call::Status => Err(Errno::UNSUPPORTED),
-        Call::Geometry => reply(Ok(Geometry {
-            size: region.size,
-            sector: region.sector,
-            largest_request: disk.piece_size,
-        })),
-        Call::OpenQueue { depth, memory } => reply(opened.open_queue(depth, memory)),
-        Call::Submit(mut requests) => reply(opened.submit(None, &mut requests)),
-        Call::SubmitFor { user, mut requests } => reply(opened.submit(
-            Some(user).filter(|&user| !process::is_trusted(user)),
-            &mut requests,
-        )),
-        Call::Admit(demand) => reply(opened.admit(&demand)),
-        Call::LayOut {
-            extents,
-            up_to,
-            complete,
-        } => reply(opened.with_pump(|pump, _| pump.layout.extend(&extents, up_to, complete))),
-        Call::Start { with } => reply(opened.start(with)),
-        Call::Stop => reply(
-            opened
-                .stream_id()
-                .and_then(|id| disk.dispatcher.with(|engine, _| engine.stop_stream(id))),
-        ),
-        Call::Seek(offset) => reply(opened.with_pump(|pump, flow| seek(pump, flow.grant, offset))),
-        Call::Change(bandwidth) => reply(
-            opened
-                .stream_id()
-                .and_then(|id| disk.admission.change(id, bandwidth)),
-        ),
-        Call::Progress => reply(opened.with_pump(|pump, flow| Ok(pump.report(flow.account)))),
-        Call::ExpectReturners => {
-            opened.may(Direction::Write)?;
-            disk.admission.expect_returners();
-            reply(Ok(()))
-        }
-        Call::Join(stream) => reply(opened.join(stream)),
-        Call::OpenPosts => reply(opened.open_posts(false).map(drop)),
-        Call::OpenMarkedPosts => reply(opened.open_posts(true)),
-        Call::Leave => {
-            opened.leave();
-            reply(Ok(()))
-        }
+impl Server for Opened {
+    /// The scheme answers this itself.
+    fn status(&self) -> Result<Status> {
+        Err(Errno::UNSUPPORTED.into())
     }
-}
 
-impl Opened {
+    fn geometry(&self) -> Result<Geometry> {
+        Ok(Geometry {
+            size: self.region.size,
+            sector: self.region.sector,
+            largest_request: self.disk.piece_size,
+        })
+    }
+
     fn open_queue(&self, depth: u32, memory: Bytes) -> Result<()> {
         self.may(Direction::Read).or(self.may(Direction::Write))?;
         let mut role = lock(&self.role);
@@ -78,47 +37,64 @@ impl Opened {
         Ok(())
     }
 
-    fn submit(&self, user: Option<u32>, requests: &mut [Request]) -> Result<()> {
-        requests
-            .iter()
-            .try_for_each(|request| self.may(request.direction))?;
-        match &lock(&self.role).queue {
-            Some(queue) => queue.submit(&self.disk, self.region, user, requests),
-            _ => Err(invalid("this handle is not a queue")),
-        }
+    fn submit(&self, requests: Vec<Request>) -> Result<()> {
+        self.submit_for(process::uid(), requests)
     }
 
-    fn open_posts(&self, marked: bool) -> Result<Mark> {
-        self.may(Direction::Read)?;
-        match &mut lock(&self.role).queue {
-            Some(queue) => {
-                queue.open_posts(self.region, self.may(Direction::Write).is_ok(), marked)
-            }
-            _ => Err(invalid("this handle is not a queue")),
-        }
+    fn submit_for(&self, user: u32, mut requests: Vec<Request>) -> Result<()> {
+        (requests.iter()).try_for_each(|request| self.may(request.direction))?;
+        let user = Some(user).filter(|&user| !process::is_trusted(user));
+        self.with_queue(|queue| queue.submit(&self.disk, self.region, user, &mut requests))
+    }
+
+    fn open_submissions(&self) -> Result<()> {
+        self.open_ring(false).map(drop)
+    }
+
+    fn open_marked_submissions(&self) -> Result<Mark> {
+        self.open_ring(true)
     }
 
     fn join(&self, stream: StreamId) -> Result<()> {
-        let port = lock(&self.role).queue.as_ref().map(|queue| queue.id);
-        let port = port.ok_or_else(|| invalid("this handle is not a queue"))?;
+        let port = self.with_queue(|queue| Ok(queue.id))?;
         (self.disk.dispatcher).with(|engine, _| engine.join(port, stream, self.pid))
     }
 
-    fn admit(&self, demand: &Demand) -> Result<Grant> {
-        self.may(demand.direction)?;
-        let mut role = lock(&self.role);
-        if role.stream.is_some() {
-            return Err(invalid("this handle already has a stream"));
-        }
-        let client = Client {
-            pid: self.pid,
-            region: self.region,
-            is_queue: role.queue.is_some(),
-        };
-        let id = StreamId(unique_number());
-        let (grant, buffer) = self.disk.admission.admit(id, demand, client)?;
-        (role.stream, role.buffer) = (Some(id), buffer);
-        Ok(grant)
+    fn set_recoverable(&self, recoverable: bool) -> Result<()> {
+        self.may(Direction::Write)?;
+        self.with_queue(|queue| {
+            if recoverable && !queue.is_recoverable {
+                self.disk.retained.check_room()?;
+            }
+            queue.is_recoverable = recoverable;
+            Ok(())
+        })
+    }
+
+    fn recover(&self) -> Result<Vec<Bytes>> {
+        self.may(Direction::Write)?;
+        self.disk.writers.wait_until_drained(self.region);
+        let retained = self.disk.retained.of(self.region);
+        Ok(retained.iter().map(|it| Bytes(it.size() as u64)).collect())
+    }
+
+    fn discard_recovered(&self) -> Result<()> {
+        self.may(Direction::Write)?;
+        self.disk.retained.discard(self.region);
+        Ok(())
+    }
+
+    fn admit(&self, demand: Demand) -> Result<Grant> {
+        self.open_stream(&demand, false)
+    }
+
+    fn reserve(&self, demand: Demand) -> Result<Grant> {
+        let grant = self.open_stream(&demand, true)?;
+        self.start(Vec::new()).map(|_| grant)
+    }
+
+    fn lay_out(&self, extents: Vec<Extent>, up_to: Bytes, complete: bool) -> Result<()> {
+        self.with_pump(|pump, _| pump.layout.extend(&extents, up_to, complete))
     }
 
     fn start(&self, mut group: Vec<StreamId>) -> Result<Duration> {
@@ -136,36 +112,85 @@ impl Opened {
         })
     }
 
+    fn stop(&self) -> Result<()> {
+        let id = self.stream_id()?;
+        (self.disk.dispatcher).with(|engine, _| engine.stop_stream(id))
+    }
+
+    fn seek(&self, offset: Bytes) -> Result<u64> {
+        self.with_pump(|pump, flow| {
+            let size = flow.grant.request_size;
+            if flow.grant.direction == Direction::Write || !offset.is_multiple_of(size) {
+                let text = format!("only a playback can seek, and only to a multiple of {size}");
+                return Err(invalid(text));
+            }
+            Ok(pump.seek(offset))
+        })
+    }
+
+    fn change(&self, bandwidth: Bandwidth) -> Result<Grant> {
+        self.disk.admission.change(self.stream_id()?, bandwidth)
+    }
+
+    fn progress(&self) -> Result<Progress> {
+        self.with_pump(|pump, flow| Ok(pump.report(flow.account)))
+    }
+
+    fn leave(&self) -> Result<()> {
+        self.drain();
+        Ok(())
+    }
+
+    fn expect_returners(&self) -> Result<()> {
+        self.may(Direction::Write)?;
+        self.disk.admission.expect_returners();
+        Ok(())
+    }
+}
+
+impl Opened {
+    fn open_ring(&self, marked: bool) -> Result<Mark> {
+        self.may(Direction::Read)?;
+        let may_write = self.may(Direction::Write).is_ok();
+        self.with_queue(|queue| queue.open_submissions(self.region, may_write, marked))
+    }
+
+    fn open_stream(&self, demand: &Demand, for_queues: bool) -> Result<Grant> {
+        self.may(demand.direction)?;
+        let mut role = lock(&self.role);
+        if role.stream.is_some() {
+            return Err(invalid("this handle already has a stream"));
+        }
+        let client = Client {
+            pid: self.pid,
+            region: self.region,
+            for_queues: for_queues || role.queue.is_some(),
+        };
+        let id = StreamId(self.disk.ids.next());
+        let (grant, buffer) = self.disk.admission.admit(id, demand, client)?;
+        (role.stream, role.buffer) = (Some(id), buffer);
+        Ok(grant)
+    }
+
     fn stream_id(&self) -> Result<StreamId> {
-        lock(&self.role)
-            .stream
-            .ok_or_else(|| invalid("this handle is not a stream"))
+        (lock(&self.role).stream).ok_or_else(|| invalid("this handle is not a stream"))
+    }
+
+    fn with_queue<T>(&self, action: impl FnOnce(&mut Queue) -> Result<T>) -> Result<T> {
+        match &mut lock(&self.role).queue {
+            Some(queue) => action(queue),
+            None => Err(invalid("this handle is not a queue")),
+        }
     }
 
     fn with_pump<T>(&self, action: impl FnOnce(&mut Pump, &Flow) -> Result<T>) -> Result<T> {
         let id = self.stream_id()?;
-        self.disk
-            .dispatcher
-            .with(|engine, _| match engine.stream(id)? {
-                Stream {
-                    feed: Feed::Buffer(pump),
-                    flow,
-                    ..
-                } => action(pump, flow),
-                _ => Err(invalid("this handle's stream has no buffer")),
-            })
+        self.disk.dispatcher.with(|engine, _| {
+            let Stream { feed, flow, .. } = engine.stream(id)?;
+            match feed {
+                Feed::Buffer(pump) => action(pump, flow),
+                Feed::Queues => Err(invalid("this handle's stream has no buffer")),
+            }
+        })
     }
-}
-
-fn seek(pump: &mut Pump, grant: Grant, offset: Bytes) -> Result<u64> {
-    let Grant {
-        direction,
-        request_size,
-        ..
-    } = grant;
-    if direction == Direction::Write || !offset.is_multiple_of(request_size) {
-        let text = format!("only a playback can seek, and only to a multiple of {request_size}");
-        return Err(invalid(text));
-    }
-    Ok(pump.seek(offset))
 }

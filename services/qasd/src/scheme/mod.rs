@@ -9,12 +9,12 @@ use std::time::Duration;
 use platform::process::{self, About};
 use platform::{Caller, Entry, Errno, Kind, Mapping, OpenFlags, Result, Scheme, Stat, message};
 use qasd_api::Status;
-use qasd_api::protocol::Call;
+use qasd_api::protocol::{Call, Server};
 use units::Bytes;
 
 use crate::disk::Disk;
 use crate::region::Region;
-use crate::survey::Survey;
+use crate::single_flight::SingleFlight;
 use opened::Opened;
 
 /// A status holds up each dispatcher for a moment, and anyone may ask for it.
@@ -22,7 +22,7 @@ const STATUS_INTERVAL: Duration = Duration::from_millis(10);
 
 pub struct DiskScheme {
     disks: Vec<Arc<Disk>>,
-    status: Survey<Result<Vec<u8>>>,
+    status: SingleFlight<Result<Vec<u8>>>,
 }
 
 pub enum Open {
@@ -43,7 +43,7 @@ impl DiskScheme {
     pub fn new(disks: &[Arc<Disk>]) -> Self {
         Self {
             disks: disks.to_vec(),
-            status: Survey::at_most_every(STATUS_INTERVAL),
+            status: SingleFlight::at_most_every(STATUS_INTERVAL),
         }
     }
 
@@ -163,8 +163,11 @@ impl Scheme for DiskScheme {
 
     fn call(&self, open: &Open, request: &[u8]) -> Result<Vec<u8>> {
         match message::decode(request)? {
-            Call::Status => self.status.answer(|| calls::reply(Ok(self.status()))),
-            call => calls::answer(open.disk()?, call),
+            Call::status {} => {
+                let status = || message::encode(&qasd_api::Result::<_>::Ok(self.status()));
+                self.status.answer(status)
+            }
+            call => open.disk()?.dispatch(call),
         }
     }
 

@@ -4,6 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use platform::{Errno, Mapping, OpenFlags, Result};
 use qasd_api::StreamId;
+use qasd_api::protocol::RECOVERED_STRIDE;
 use units::{Bytes, Direction};
 
 use crate::disk::Disk;
@@ -12,7 +13,7 @@ use crate::region::Region;
 use crate::{blocking, lock};
 
 /// A longer read or write is cut short, as `read` and `write` may be.
-const LONGEST_TRANSFER: Bytes = Bytes::mib(4);
+const MAX_TRANSFER: Bytes = Bytes::mib(4);
 
 pub struct Opened {
     pub disk: Arc<Disk>,
@@ -23,7 +24,7 @@ pub struct Opened {
     flags: OpenFlags,
 }
 
-/// A handle is plain, or has a queue, or a stream with a buffer, or a queue that a stream serves.
+/// A handle is plain, or has a queue, a stream, or both. Only a stream on its own can have a buffer.
 #[derive(Default)]
 pub struct Role {
     pub queue: Option<Queue>,
@@ -91,7 +92,7 @@ impl Opened {
 
     fn fitting(&self, at: Bytes, bytes: &[u8]) -> usize {
         let left = self.region.size.saturating_sub(at);
-        left.min(LONGEST_TRANSFER).as_usize().min(bytes.len())
+        left.min(MAX_TRANSFER).as_usize().min(bytes.len())
     }
 
     pub fn lend(&self, offset: u64) -> Result<Mapping> {
@@ -103,12 +104,17 @@ impl Opened {
                 buffer: Some(buffer),
                 ..
             } => buffer.lend(offset),
+            _ if self.may(Direction::Write).is_ok() && offset.is_multiple_of(RECOVERED_STRIDE) => {
+                let retained = self.disk.retained.of(self.region);
+                let memory = retained.get((offset / RECOVERED_STRIDE) as usize);
+                memory.map(Mapping::of).ok_or(Errno::UNSUPPORTED)
+            }
             _ => Err(Errno::UNSUPPORTED),
         }
     }
 
     /// Ends the queue or stream, and returns once the disk has done with it.
-    pub fn leave(&self) {
+    pub fn drain(&self) {
         let role = std::mem::take(&mut *lock(&self.role));
         if let Some(id) = role.stream {
             let dispatcher = &self.disk.dispatcher;
@@ -116,14 +122,19 @@ impl Opened {
             dispatcher.wait_until(|engine| engine.stream(id).map_or(true, |it| it.flow.is_idle()));
             drop(dispatcher.with(|engine, now| engine.remove_stream(now, id)));
         }
+        if let Some(queue) = role.queue.filter(|queue| queue.is_recoverable) {
+            let memory = Arc::clone(&queue.shared.data);
+            drop(queue);
+            self.disk.retained.keep(self.region, memory);
+        }
     }
 }
 
 impl Drop for Opened {
     fn drop(&mut self) {
         match self.flags.contains(OpenFlags::WRITE) {
-            true => (self.disk.writers).leave(self.pid, self.region, || self.leave()),
-            false => self.leave(),
+            true => (self.disk.writers).leave(self.pid, self.region, || self.drain()),
+            false => self.drain(),
         }
     }
 }

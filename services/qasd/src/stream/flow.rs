@@ -16,7 +16,7 @@ pub const LATE_WINDOW: u32 = 16;
 const SHORT_WINDOW: u32 = 4;
 
 /// How a request of a period has ended.
-pub enum Fate {
+pub enum Ending {
     InTime,
     /// It was served, and ended after its period.
     Late,
@@ -31,11 +31,11 @@ pub struct Flow {
     on_miss: OnMiss,
     /// Whether a period first takes what earlier ones have missed.
     pub retries: bool,
-    /// Requests of periods that have not met their fate.
+    /// Requests of periods that have not ended.
     open: usize,
     /// `due` and `done` are booked for whole periods, since misses show only at the end of one.
     unbooked: Account,
-    /// Missed requests. The first is being made good, as best effort and so in pieces.
+    /// Missed requests. The first is being retried, as best effort and so in pieces.
     late: VecDeque<das::Request<Job>>,
     repair: Repair,
 }
@@ -56,9 +56,16 @@ impl Flow {
             retries: false,
             open: 0,
             unbooked: Account::default(),
-            late: VecDeque::with_capacity(grant.buffer.packets.max(3 * grant.requests) as usize),
+            late: VecDeque::with_capacity(max_unsettled(&grant)),
             repair: Repair::default(),
         }
+    }
+
+    /// Takes new terms, and the memory that they need.
+    pub fn set_grant(&mut self, grant: Grant) {
+        self.grant = grant;
+        let unsettled = self.open + self.late.len();
+        (self.late).reserve(max_unsettled(&grant).max(unsettled) - self.late.len());
     }
 
     /// Whether the scheduler and the disk have nothing of it.
@@ -69,15 +76,15 @@ impl Flow {
     /// The next request for a period, if one is ready and could be kept should it be missed.
     pub fn next_request(&mut self, source: &mut dyn Source) -> Option<Claim> {
         let grant = self.grant;
-        let has_room = self.open + self.late.len() < self.late.capacity();
+        let has_room = self.open + self.late.len() < max_unsettled(&grant);
         let new = || has_room.then(|| source.claim(&grant))?;
-        let claim = self.second_chance().or_else(new)?;
+        let claim = self.next_retry().or_else(new)?;
         self.open += usize::from(matches!(claim, Claim::Transfer(_)));
         Some(claim)
     }
 
     /// The oldest missed request that best effort has not begun.
-    fn second_chance(&mut self) -> Option<Claim> {
+    fn next_retry(&mut self) -> Option<Claim> {
         let oldest = usize::from(self.is_repairing());
         self.retries
             .then(|| self.late.remove(oldest))?
@@ -88,18 +95,21 @@ impl Flow {
         self.repair.issued > Bytes::ZERO
     }
 
-    pub fn conclude(&mut self, source: &mut dyn Source, request: das::Request<Job>, fate: Fate) {
+    pub fn finish(&mut self, source: &mut dyn Source, request: das::Request<Job>, ending: Ending) {
         self.open -= 1;
         self.unbooked.due += 1;
-        self.unbooked.done += u64::from(matches!(fate, Fate::InTime));
+        self.unbooked.done += u64::from(matches!(ending, Ending::InTime));
         if self.open == 0 {
             self.book();
         }
-        match (fate, self.on_miss) {
-            (Fate::InTime | Fate::Late, _) => self.settle(source, &request, Content::Data),
-            (Fate::Failed, _) => self.settle(source, &request, Content::Failed),
-            (Fate::Missed, OnMiss::Gap) => self.settle(source, &request, Content::Gap),
-            (Fate::Missed, OnMiss::Late) => self.late.push_back(request),
+        match (ending, self.on_miss) {
+            (Ending::InTime | Ending::Late, _) => self.settle(source, &request, Content::Data),
+            (Ending::Failed, _) => self.settle(source, &request, Content::Failed),
+            (Ending::Missed, OnMiss::Gap) => self.settle(source, &request, Content::Gap),
+            (Ending::Missed, OnMiss::Late) => {
+                debug_assert!(self.late.len() < self.late.capacity());
+                self.late.push_back(request);
+            }
         }
     }
 
@@ -152,7 +162,7 @@ impl Flow {
         }
     }
 
-    /// Makes nothing good any more.
+    /// Retries nothing any more.
     pub fn give_up(&mut self) {
         self.on_miss = OnMiss::Gap;
         self.late.clear();
@@ -166,4 +176,9 @@ impl Flow {
         }
         source.settle(request.token.number, request.size, content);
     }
+}
+
+/// How many requests can be open or late. A miss must find room without allocating.
+fn max_unsettled(grant: &Grant) -> usize {
+    grant.buffer.packets.max(3 * grant.requests) as usize
 }

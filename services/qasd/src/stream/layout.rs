@@ -1,5 +1,7 @@
 //! Where on the disk each packet of a stream lies.
 
+use std::ops::Range;
+
 use qasd_api::{Extent, Result};
 use units::{Bytes, Direction};
 
@@ -7,13 +9,13 @@ use crate::invalid;
 use crate::region::Region;
 
 /// They take 24 MiB, and describe 64 GiB even if no two blocks of 64 KiB are neighbours.
-const MOST_EXTENTS: usize = 1 << 20;
+const MAX_EXTENTS: usize = 1 << 20;
 
 pub struct Layout {
     region: Region,
     direction: Direction,
     packet: Bytes,
-    /// In order, with positions on the whole disk. No two have a packet in common.
+    /// In order, with positions on the whole disk.
     extents: Vec<Extent>,
     known: Bytes,
     complete: bool,
@@ -24,8 +26,7 @@ pub struct Layout {
 pub struct Place {
     /// Less than a packet only at the end, and zero beyond it.
     pub size: Bytes,
-    /// The part of the packet that is on the disk, with its offset in the packet.
-    pub run: Option<Extent>,
+
     pub last: bool,
 }
 
@@ -48,9 +49,9 @@ impl Layout {
                 "a layout can only grow, and only until it is complete",
             ));
         }
-        if self.extents.len() + extents.len() > MOST_EXTENTS {
+        if self.extents.len() + extents.len() > MAX_EXTENTS {
             return Err(invalid(format!(
-                "a stream can have at most {MOST_EXTENTS} extents"
+                "a stream can have at most {MAX_EXTENTS} extents"
             )));
         }
         let kept = self.extents.len().saturating_sub(1);
@@ -81,12 +82,6 @@ impl Layout {
             Some(last) if next.offset == covered && next.at == last.at + last.size => {
                 last.size += next.size;
             }
-            Some(_) if next.offset.round_down(self.packet) < covered => {
-                return Err(invalid(format!(
-                    "the {} around byte {} are not one run on the disk; use smaller requests",
-                    self.packet, next.offset.0
-                )));
-            }
             _ => extents.push(next),
         }
         Ok(())
@@ -98,24 +93,23 @@ impl Layout {
         if left < self.packet && !self.complete {
             return None;
         }
-        let size = left.min(self.packet);
-        // A recording pads its end, as far as its extents allow.
-        let reach = match self.direction {
-            Direction::Read => size.round_up(self.region.sector),
-            Direction::Write => self.packet,
-        };
-        let limit = Bytes(offset.0.saturating_add(reach.0));
-        let first = self.extents.partition_point(|extent| end(extent) <= offset);
-        let run = self.extents.get(first).and_then(|extent| {
-            let (from, to) = (extent.offset.max(offset), end(extent).min(limit));
+        Some(Place {
+            size: left.min(self.packet),
+            last: self.complete && left <= self.packet,
+        })
+    }
+
+    /// The parts of `range` that are on the disk, in order.
+    pub fn runs(&self, range: Range<Bytes>) -> impl Iterator<Item = Extent> {
+        let first = (self.extents).partition_point(|extent| end(extent) <= range.start);
+        self.extents[first..].iter().map_while(move |extent| {
+            let (from, to) = (extent.offset.max(range.start), end(extent).min(range.end));
             (from < to).then(|| Extent {
-                offset: from - offset,
+                offset: from,
                 at: extent.at + (from - extent.offset),
                 size: to - from,
             })
-        });
-        let last = self.complete && left <= self.packet;
-        Some(Place { size, run, last })
+        })
     }
 }
 

@@ -9,7 +9,7 @@ use qasd_api::{Demand, Grant, OnMiss};
 use units::Bytes;
 
 use crate::engine::Job;
-pub use flow::{Fate, Flow, LATE_WINDOW};
+pub use flow::{Ending, Flow, LATE_WINDOW};
 use pump::Pump;
 
 /// What one of a period's requests is used for.
@@ -42,8 +42,8 @@ pub struct Stream {
     /// The process that may start it together with another.
     pub pid: u32,
     pub feed: Feed,
-    /// Its client has a buffer, so a request of its queues had better wait for a period than in a crowd.
-    pub is_patient: bool,
+    /// Its client has a buffer, so a request of its queues waits for a period while best effort is congested.
+    pub is_buffered: bool,
     pub flow: Flow,
 }
 
@@ -61,7 +61,7 @@ impl Stream {
             name: demand.name.clone(),
             slot,
             running: false,
-            is_patient: demand.buffer > Bytes::ZERO,
+            is_buffered: demand.buffer > Bytes::ZERO,
             pid,
             feed,
             flow,

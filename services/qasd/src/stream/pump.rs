@@ -1,7 +1,8 @@
 //! qasd's end of a stream buffer: it turns packets into requests, and results into packets.
 //!
-//! Requests finish in any order and packets must not. So a packet is first claimed, later settled,
-//! and handed over once all before it have been. Nothing here blocks or allocates.
+//! A packet takes one request for each of its runs on the disk. Requests finish in any order and
+//! packets must not. So a packet is first claimed, then settled run by run, and handed over once all
+//! before it have been. Nothing here blocks or allocates.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -29,7 +30,9 @@ enum End {
 struct Claimed {
     offset: Bytes,
     packet: Packet,
-    settled: bool,
+    /// Where in the buffer's data it begins.
+    start: usize,
+    unsettled_runs: usize,
 }
 
 pub struct Pump {
@@ -37,6 +40,9 @@ pub struct Pump {
     buffer: Buffer,
     pub layout: Layout,
     claimed: VecDeque<Claimed>,
+    /// The part of the newest claimed packet for which no request has been made.
+    unissued: Range<Bytes>,
+    sector: Bytes,
     /// Where in the stream the next packet to be claimed begins. There is none after the last.
     next: Option<Bytes>,
     settled: Bytes,
@@ -55,6 +61,8 @@ impl Pump {
             buffer,
             layout: Layout::new(region, direction, Bytes(shape.packet_size.into())),
             claimed: VecDeque::with_capacity(shape.packets as usize),
+            unissued: Range::default(),
+            sector: region.sector,
             next: Some(Bytes::ZERO),
             settled: Bytes::ZERO,
             ended: false,
@@ -81,40 +89,65 @@ impl Pump {
         };
         let memory = self.buffer.data().span(range.clone());
         let memory = memory.ok_or(dsi::Error::OutOfTurn)?;
-        let (packet, part) = match sent {
-            None => prepare_read(&place, memory),
+        let (mut packet, size) = match sent {
+            None => (packet_to_send(&place), place.size.round_up(self.sector)),
             Some(sent) => prepare_write(&place, sent, memory)?,
         };
-
-        let transfer = place
-            .run
-            .filter(|_| !part.is_empty())
-            .map(|run| das::Request {
-                token: Job {
-                    owner: Owner::Stream(grant.id),
-                    number: self.next_number(),
-                    memory: Arc::clone(self.buffer.data()),
-                    start: range.start + part.start,
-                },
-                position: run.at,
-                size: Bytes(part.len() as u64),
-                direction: grant.direction,
-            });
+        self.unissued = offset..Bytes(offset.0.saturating_add(size.0));
+        let unsettled_runs = self.layout.runs(self.unissued.clone()).count();
+        match (sent, unsettled_runs) {
+            (Some(_), _) => {}
+            (None, 0) => packet.content = Content::Zeros,
+            (None, _) => self.zero_holes(memory, place.size),
+        }
         self.claimed.push_back(Claimed {
             offset,
             packet,
-            settled: transfer.is_none(),
+            start: range.start,
+            unsettled_runs,
         });
         self.next = (!packet.end).then(|| offset + Bytes(packet.size.into()));
+        let claim = self.claim_run(grant).unwrap_or(Claim::Hole);
         self.hand_over();
-        Ok(Some(transfer.map_or(Claim::Hole, Claim::Transfer)))
+        Ok(Some(claim))
+    }
+
+    /// Zeroes what no run will fill of the first `size` bytes of the packet that is being claimed.
+    fn zero_holes(&self, memory: Span<'_>, size: Bytes) {
+        let mut filled = 0;
+        for run in self.layout.runs(self.unissued.clone()) {
+            let start = (run.offset - self.unissued.start).as_usize();
+            zero(memory, filled..start);
+            filled = start + run.size.as_usize();
+        }
+        zero(memory, filled..size.as_usize());
+    }
+
+    /// The request for the next run of the newest claimed packet.
+    fn claim_run(&mut self, grant: &Grant) -> Option<Claim> {
+        let rest = std::mem::take(&mut self.unissued);
+        let run = self.layout.runs(rest.clone()).next()?;
+        self.unissued = run.offset + run.size..rest.end;
+        let newest = self.claimed.back()?;
+        Some(Claim::Transfer(das::Request {
+            token: Job {
+                owner: Owner::Stream(grant.id),
+                number: self.next_number() - 1,
+                memory: Arc::clone(self.buffer.data()),
+                start: newest.start + (run.offset - newest.offset).as_usize(),
+            },
+            position: run.at,
+            size: run.size,
+            direction: grant.direction,
+        }))
     }
 
     fn hand_over(&mut self) {
         while let Some(&Claimed {
             offset,
             packet,
-            settled: true,
+            unsettled_runs: 0,
+            ..
         }) = self.claimed.front()
         {
             self.claimed.pop_front();
@@ -147,7 +180,7 @@ impl Pump {
 
     /// Claims no more, and tells the client not to wait.
     pub fn close(&mut self) {
-        self.next = None;
+        (self.next, self.unissued) = (None, Range::default());
         match &mut self.end {
             End::Playback(sender) => {
                 // What is cancelled is no gap: the client may come back for it.
@@ -188,41 +221,33 @@ impl Pump {
 
 impl Source for Pump {
     fn claim(&mut self, grant: &Grant) -> Option<Claim> {
-        let claim = self.claim_packet(grant);
-        claim.inspect_err(|_| self.close()).unwrap_or(None)
+        self.claim_run(grant).or_else(|| {
+            let claim = self.claim_packet(grant);
+            claim.inspect_err(|_| self.close()).unwrap_or(None)
+        })
     }
 
     fn settle(&mut self, packet: u64, _: Bytes, content: Content) {
         let ahead = packet.wrapping_sub(self.handed_over()) as usize;
         if let Some(claimed) = self.claimed.get_mut(ahead) {
-            (claimed.packet.content, claimed.settled) = (content, true);
+            claimed.unsettled_runs -= 1;
+            if content != Content::Data && claimed.packet.content != Content::Failed {
+                claimed.packet.content = content;
+            }
         }
         self.hand_over();
     }
 }
 
-/// The packet that a playback will send, and the part of its `memory` that the disk is to fill.
-fn prepare_read(place: &Place, memory: Span<'_>) -> (Packet, Range<usize>) {
-    let mut packet = Packet {
+fn packet_to_send(place: &Place) -> Packet {
+    Packet {
         end: place.last,
         ..Packet::data(place.size.0 as u32)
-    };
-    let Some(run) = place.run else {
-        packet.content = Content::Zeros;
-        return (packet, 0..0);
-    };
-    let part = run.offset.as_usize()..(run.offset + run.size).as_usize();
-    zero(memory, 0..part.start);
-    zero(memory, part.end..place.size.as_usize());
-    (packet, part)
+    }
 }
 
-/// As much of what a recording's client has `sent` as fits, and the part of `memory` to write.
-fn prepare_write(
-    place: &Place,
-    sent: Packet,
-    memory: Span<'_>,
-) -> dsi::Result<(Packet, Range<usize>)> {
+/// As much of what a recording's client has `sent` as fits, and how much of `memory` to write.
+fn prepare_write(place: &Place, sent: Packet, memory: Span<'_>) -> dsi::Result<(Packet, Bytes)> {
     if (sent.size as usize) < memory.size() && !sent.end {
         return Err(dsi::Error::Corrupt);
     }
@@ -232,12 +257,12 @@ fn prepare_write(
         end: sent.end || size.0 < sent.size.into(),
         ..sent
     };
-    let padded = match (place.run, sent.content) {
-        (Some(run), Content::Data) => size.round_up(PADDING).min(run.size),
+    let padded = match sent.content {
+        Content::Data => size.round_up(PADDING).min(Bytes(memory.size() as u64)),
         _ => Bytes::ZERO,
     };
     zero(memory, size.as_usize()..padded.as_usize());
-    Ok((packet, 0..padded.as_usize()))
+    Ok((packet, padded))
 }
 
 /// A range that runs backwards is empty.

@@ -1,6 +1,6 @@
-//! Queues: large requests, reservations, and requests that are posted.
+//! Queues: large requests, reservations, and submission rings.
 
-use qasd_api::protocol::Inbox;
+use qasd_api::protocol::SubmissionReader;
 
 use super::*;
 
@@ -81,7 +81,7 @@ fn a_reserved_queue_gets_its_requests_in_each_period_and_loses_none_that_it_miss
 }
 
 #[test]
-fn queues_share_one_reservation_and_outlive_it() {
+fn queues_share_one_reservation_and_lose_no_request_when_it_leaves() {
     let mut rig = Rig::new();
     let (_, mut first) = rig.queue(100);
     let (other, shared) = (PortId(77), Shared::new(100, PACKET).unwrap());
@@ -103,21 +103,24 @@ fn queues_share_one_reservation_and_outlive_it() {
     rig.run_for(PERIOD);
     rig.engine.remove_stream(rig.now, ID).unwrap();
     rig.run_for(PERIOD * 30);
-    assert_eq!(
-        [&mut first, &mut second].map(|ring| completions(ring).len()),
-        [8, 100]
-    );
+    let succeeded = |ring| {
+        completions(ring)
+            .iter()
+            .filter(|it| it.result.is_ok())
+            .count()
+    };
+    assert_eq!([&mut first, &mut second].map(succeeded), [8, 100]);
     assert!(rig.engine.port(other).unwrap().is_idle());
 }
 
 #[test]
 fn in_a_crowd_the_requests_of_a_client_with_a_buffer_wait_only_for_their_period() {
-    for is_patient in [false, true] {
+    for is_buffered in [false, true] {
         let mut rig = Rig::new();
         let (_, mut done) = rig.queue(4);
         rig.slowness = PERIOD / 100;
         rig.start(Feed::Queues, Direction::Read, 1.0, OnMiss::Late);
-        rig.engine.stream(ID).unwrap().is_patient = is_patient;
+        rig.engine.stream(ID).unwrap().is_buffered = is_buffered;
         rig.engine.join(PORT, ID, 0).unwrap();
         let read = request(0, Direction::Read, PACKET, None);
         let crowd = [(); 2 * port::WINDOW].map(|()| Shared::new(1, PACKET).unwrap());
@@ -130,7 +133,7 @@ fn in_a_crowd_the_requests_of_a_client_with_a_buffer_wait_only_for_their_period(
         rig.engine.submit(rig.now, PORT, None, &[read; 4]).unwrap();
         rig.run_for(PERIOD * 3);
         assert_eq!(completions(&mut done).len(), 4);
-        assert_eq!(rig.account().done, if is_patient { 4 } else { 0 });
+        assert_eq!(rig.account().done, if is_buffered { 4 } else { 0 });
     }
 }
 
@@ -140,7 +143,7 @@ fn what_a_soft_stream_has_missed_in_a_crowd_is_taken_by_its_next_periods() {
     let (_, mut done) = rig.queue(10);
     rig.slowness = PERIOD / 4;
     rig.start(Feed::Queues, Direction::Read, 0.5, OnMiss::Late);
-    rig.engine.stream(ID).unwrap().is_patient = true;
+    rig.engine.stream(ID).unwrap().is_buffered = true;
     rig.engine.join(PORT, ID, 0).unwrap();
     let read = request(0, Direction::Read, PACKET, None);
     let (crowd, shared) = (PortId(77), Shared::new(1000, PACKET).unwrap());
@@ -162,25 +165,28 @@ fn what_a_soft_stream_has_missed_in_a_crowd_is_taken_by_its_next_periods() {
 }
 
 #[test]
-fn a_scribbled_ring_of_posts_allocates_nothing_and_writes_nowhere() {
+fn a_corrupt_submission_ring_allocates_nothing_and_writes_nowhere() {
     let (mut rig, mut random) = (Rig::new(), fastrand::Rng::with_seed(8));
     let (before, (_shared, mut done)) = (rig.disk.clone(), rig.queue(64));
-    let memory = Arc::new(Memory::new(Inbox::size_for(64)).unwrap());
-    let (inbox, region) = (Inbox::new(memory.clone(), 64), REGION);
-    let posts = Posts {
-        inbox,
+    let memory = Arc::new(Memory::new(SubmissionReader::size_for(64)).unwrap());
+    let (ring, region) = (SubmissionReader::new(memory.clone(), 64), REGION);
+    let submissions = Submissions {
+        ring,
         region,
         may_write: false,
     };
-    rig.engine.open_posts(PORT, posts, None).unwrap();
+    rig.engine
+        .open_submissions(PORT, submissions, None)
+        .unwrap();
     for word in memory.words() {
         word.store([0, 0, 4096, random.u32(..)][random.usize(..4)], Relaxed);
     }
     // The ring's first word is its client's position.
     for position in [u32::MAX, 100, 7, 3 * 64] {
         memory.words()[0].store(position, Relaxed);
-        let allocations =
-            allocation_counter::measure(|| rig.engine.take_posts(rig.now, rig.now, &Marks::ALL));
+        let allocations = allocation_counter::measure(|| {
+            rig.engine.take_submissions(rig.now, rig.now, &Marks::ALL)
+        });
         assert_eq!(allocations.count_total, 0);
         rig.run_for(PERIOD * 10);
     }
@@ -221,7 +227,7 @@ fn what_no_period_will_take_is_not_held_back_by_a_crowd() {
         let mut rig = Rig::new();
         let (_, mut done) = rig.queue(1);
         rig.start(Feed::Queues, Direction::Read, 1.0, OnMiss::Late);
-        rig.engine.stream(ID).unwrap().is_patient = true;
+        rig.engine.stream(ID).unwrap().is_buffered = true;
         rig.engine.join(PORT, ID, 0).unwrap();
         let (crowd, shared) = (PortId(77), Shared::new(100, PACKET).unwrap());
         let port = Port::new(crowd, &shared, PACKET);

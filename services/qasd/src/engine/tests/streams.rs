@@ -156,9 +156,8 @@ fn a_recording_that_outgrows_its_layout_ends_there() {
 }
 
 #[test]
-fn a_layout_is_refused_unless_each_packet_is_one_request_on_the_disk() {
-    let cases: [(_, &[[u64; 3]], _); 5] = [
-        (Direction::Read, &[[0, 0, 32], [32, 512, 96]], "not one run"),
+fn a_layout_is_refused_unless_it_is_in_order_and_on_the_disk() {
+    let cases: [(_, &[[u64; 3]], _); 4] = [
         (Direction::Read, &[[64, 0, 64], [0, 512, 64]], "in order"),
         (
             Direction::Read,
@@ -217,4 +216,72 @@ fn a_recording_that_fills_its_limit_leaves_no_old_data_in_its_last_block() {
     expected[1000..4096].fill(0);
     rig.record(&mut sender, &[7; 1000]);
     assert!(rig.disk == expected);
+}
+
+/// Each of the first two packets has a break, and the third has two.
+const FRAGMENTS: [[u64; 3]; 5] = [
+    [0, 1000, 4],
+    [4, 2000, 100],
+    [104, 3000, 40],
+    [144, 4000, 8],
+    [152, 5000, 1000],
+];
+
+impl Rig {
+    fn fragments(&self) -> Vec<u8> {
+        let run =
+            |[_, at, size]: [u64; 3]| &self.disk[(at as usize) << 10..][..(size as usize) << 10];
+        FRAGMENTS.map(run).concat()
+    }
+}
+
+#[test]
+fn a_break_in_a_packet_costs_one_more_request() {
+    let mut rig = Rig::new();
+    let mut receiver = Receiver::new(rig.stream(Direction::Read, 1.0, OnMiss::Gap));
+    rig.lay_out(&FRAGMENTS, PACKET * 18).unwrap();
+    let allocations = allocation_counter::measure(|| rig.run_for(PERIOD / 2));
+    assert_eq!((allocations.count_total, receiver.ready()), (0, Ok(6)));
+    assert!(rig.play(&mut receiver).0 == rig.fragments());
+    assert_eq!(rig.transfers, 18 + 4);
+
+    let mut rig = Rig::new();
+    let mut sender = Sender::new(rig.stream(Direction::Write, 1.0, OnMiss::Gap));
+    rig.lay_out(&FRAGMENTS, PACKET * 18).unwrap();
+    let data = rig.disk[..18 << 16].to_vec();
+    assert_eq!(rig.record(&mut sender, &data).lost, []);
+    assert!(rig.fragments() == data && rig.transfers == 18 + 4);
+}
+
+#[test]
+fn a_packet_of_many_runs_and_holes_spans_periods() {
+    let mut rig = Rig::new();
+    let buffer = rig.stream(Direction::Read, 1.0, OnMiss::Gap);
+    buffer.data().whole().copy_from(&rig.disk);
+    let runs: Vec<_> = (0..16).map(|run| [4 * run + 1, 100 * run, 2]).collect();
+    rig.lay_out(&runs, PACKET).unwrap();
+    let mut receiver = Receiver::new(buffer);
+    rig.run_for(PERIOD / 2);
+    assert_eq!((rig.transfers, receiver.ready()), (10, Ok(0)));
+
+    let run = |run: usize| {
+        [
+            &[0; 1024],
+            &rig.disk[(100 * run) << 10..][..2048],
+            &[0; 1024],
+        ]
+        .concat()
+    };
+    let expected: Vec<_> = (0..16).flat_map(run).collect();
+    assert!(rig.play(&mut receiver).0 == expected);
+}
+
+#[test]
+fn a_packet_is_lost_with_any_of_its_runs() {
+    let mut rig = Rig::new();
+    rig.bad = Bytes::kib(4000)..Bytes::kib(4008);
+    let mut sender = Sender::new(rig.stream(Direction::Write, 1.0, OnMiss::Late));
+    rig.lay_out(&FRAGMENTS, PACKET * 18).unwrap();
+    let lost = rig.record(&mut sender, &[7; 18 << 16]).lost;
+    assert_eq!(lost, Vec::from_iter(Some(PACKET * 2..PACKET * 3)));
 }

@@ -1,7 +1,7 @@
 //! Best-effort requests that reach qasd through shared memory, without a call.
 //!
-//! The client writes them to a ring and rings the disk's bell, on which an idle dispatcher sleeps. A
-//! mark on the bell spares the dispatcher a look into every client's ring, each on a page of its own.
+//! The client writes them to its submission ring and rings the disk's doorbell, on which an idle
+//! dispatcher sleeps. A mark on the doorbell tells the dispatcher which rings to read.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
@@ -12,7 +12,7 @@ use platform::{Handle, Memory, PAGE, futex};
 use serde::{Deserialize, Serialize};
 use units::{Bytes, Direction};
 
-use crate::protocol::{Call, QUEUE_BELL, QUEUE_POSTS, ask};
+use crate::protocol::{Client, QUEUE_DOORBELL, QUEUE_SUBMISSIONS};
 use crate::{Error, Request, Result};
 
 /// Of the ring, for each request.
@@ -20,7 +20,7 @@ const ENTRIES: u32 = 3;
 
 const MARK_WORDS: usize = 32;
 
-/// Tells which queue has posted. Several may have the same.
+/// Tells which queue has submitted. Several may have the same.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Mark(pub u64);
 
@@ -41,12 +41,12 @@ impl Marks {
     }
 }
 
-/// A page that all of a disk's posting clients share. One that misuses it can delay the others'
-/// posts, or keep the dispatcher awake, but no stream depends on it.
+/// A page that all of a disk's submitting clients share. One that misuses it can delay the others'
+/// submissions, or keep the dispatcher awake, but no stream depends on it.
 #[derive(Clone)]
-pub struct Bell(pub Arc<Memory>);
+pub struct Doorbell(pub Arc<Memory>);
 
-impl Bell {
+impl Doorbell {
     /// Changes with each ring.
     pub fn count(&self) -> u32 {
         self.rings().load(SeqCst)
@@ -76,7 +76,7 @@ impl Bell {
         }
     }
 
-    /// Rings without believing what the page says.
+    /// Rings, and wakes the dispatcher even if the page says that it is awake.
     pub fn wake(&self) {
         self.rings().fetch_add(1, SeqCst);
         futex::wake(self.rings());
@@ -103,24 +103,24 @@ impl Bell {
 }
 
 /// The client's end.
-pub(crate) struct Outbox {
+pub(crate) struct SubmissionWriter {
     ring: Producer,
-    bell: Bell,
+    doorbell: Doorbell,
     mark: Mark,
 }
 
-impl Outbox {
+impl SubmissionWriter {
     pub fn open(handle: &Handle, depth: u32) -> Result<Self> {
-        let mark = ask(handle, &Call::OpenMarkedPosts)?;
-        let ring = handle.map(QUEUE_POSTS, Inbox::size_for(depth))?;
+        let mark = handle.open_marked_submissions()?;
+        let ring = handle.map(QUEUE_SUBMISSIONS, SubmissionReader::size_for(depth))?;
         Ok(Self {
             ring: Producer::new(Arc::new(ring), depth * ENTRIES),
-            bell: Bell(Arc::new(handle.map(QUEUE_BELL, PAGE)?)),
+            doorbell: Doorbell(Arc::new(handle.map(QUEUE_DOORBELL, PAGE)?)),
             mark,
         })
     }
 
-    pub fn post(&mut self, requests: &[Request]) -> Result<()> {
+    pub fn push(&mut self, requests: &[Request]) -> Result<()> {
         if ((self.ring.room()? / ENTRIES) as usize) < requests.len() {
             return Err(Error::Invalid("the queue is full".into()));
         }
@@ -134,15 +134,15 @@ impl Outbox {
             self.ring
                 .push([(request.at.0 >> 32) as u32, request.at.0 as u32])?;
         }
-        self.bell.ring_with(self.mark);
+        self.doorbell.ring_with(self.mark);
         Ok(())
     }
 }
 
 /// qasd's end.
-pub struct Inbox(Consumer);
+pub struct SubmissionReader(Consumer);
 
-impl Inbox {
+impl SubmissionReader {
     pub fn size_for(depth: u32) -> usize {
         ring::size_for(depth * ENTRIES)
     }
@@ -151,7 +151,7 @@ impl Inbox {
         Self(Consumer::new(memory, depth * ENTRIES))
     }
 
-    /// The next request, unchecked. A ring that has been scribbled on has none.
+    /// The next request, unchecked. A corrupt ring has none.
     pub fn take(&mut self) -> Option<Request> {
         self.0.ready().ok()?;
         let entry = |index| self.0.peek(index).ok();

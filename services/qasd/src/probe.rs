@@ -20,9 +20,9 @@ const SAMPLES_KEPT: usize = 64;
 type Kept = (Bytes, u64, Vec<u64>);
 
 /// By the disk's name.
-pub struct Glances(BTreeMap<String, Vec<Kept>>);
+pub struct Probes(BTreeMap<String, Vec<Kept>>);
 
-impl Glances {
+impl Probes {
     pub fn inherit() -> Self {
         let inherited = process::inheritance().and_then(|text| serde_json::from_str(&text).ok());
         Self(inherited.unwrap_or_default())
@@ -30,7 +30,7 @@ impl Glances {
 
     pub fn profile(&mut self, name: &str, device: &dyn Device) -> io::Result<Profile> {
         if !self.0.contains_key(name) {
-            let measured = profile::glance(&mut Probe::new(device)?)?;
+            let measured = profile::glance(&mut Reader::new(device)?)?;
             self.0.insert(
                 name.into(),
                 measured.timings.into_iter().map(keep).collect(),
@@ -66,12 +66,12 @@ fn keep(mut timing: Timing) -> Kept {
 }
 
 /// A device, as a measurement that only reads needs it.
-struct Probe<'a> {
+struct Reader<'a> {
     device: &'a dyn Device,
     scratch: Memory,
 }
 
-impl<'a> Probe<'a> {
+impl<'a> Reader<'a> {
     fn new(device: &'a dyn Device) -> io::Result<Self> {
         let scratch = Memory::new(Bytes::mib(4).as_usize())?;
         scratch.whole().zero();
@@ -79,7 +79,7 @@ impl<'a> Probe<'a> {
     }
 }
 
-impl profile::Device for Probe<'_> {
+impl profile::Device for Reader<'_> {
     fn capacity(&self) -> Bytes {
         self.device.size()
     }
