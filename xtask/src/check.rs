@@ -2,26 +2,35 @@
 
 use std::thread;
 
-use crate::shell::{Result, command, run};
+use crate::shell::{Result, command, run, run_and_read};
+use crate::tally::Tally;
 use crate::{redox, tools};
 
 const TEST: &str = "cargo test --locked --workspace --no-fail-fast";
 
 /// Installing waits for the network, and many tests wait for a slowed disk. So the one runs beside
 /// the build, and the others beside clippy.
-pub fn everything() -> Result {
+pub fn everything(tally: &mut Tally) -> Result {
     run(&mut command("cargo fmt --all --check"))?;
     side_by_side(tools::install_judges, || run(command(TEST).arg("--no-run")))?;
-    side_by_side(lint, test)?;
-    redox::test_guest_if_configured()
+    side_by_side(lint, || test(tally))?;
+    redox::test_guest_if_configured(tally)
 }
 
-fn test() -> Result {
+fn test(tally: &mut Tally) -> Result {
     let threads = thread::available_parallelism()?.get().max(4);
     let mut tests = command(TEST);
-    // A test that is skipped says so, which it cannot while its output is captured.
-    tests.args(["--", "--nocapture", "--test-threads", &threads.to_string()]);
-    run(tests.env("PATH", tools::search_path()))
+    // A test that is skipped says so in its output.
+    tests.args([
+        "--",
+        "--show-output",
+        "--test-threads",
+        &threads.to_string(),
+    ]);
+    tests.env("PATH", tools::search_path());
+    run_and_read(&mut tests, |lines| {
+        tally.read(lines, |line| println!("{line}"))
+    })
 }
 
 fn lint() -> Result {
@@ -31,11 +40,11 @@ fn lint() -> Result {
 }
 
 /// Does both to their end, and fails with what either has to say.
-fn side_by_side(one: fn() -> Result, other: fn() -> Result) -> Result {
-    let complaint = |task: fn() -> Result| task().err().map(|error| error.to_string());
-    let one = thread::spawn(move || complaint(one));
+fn side_by_side(one: fn() -> Result, other: impl FnOnce() -> Result) -> Result {
+    let complaint = |outcome: Result| outcome.err().map(|error| error.to_string());
+    let one = thread::spawn(move || complaint(one()));
     let complaints = [
-        complaint(other),
+        complaint(other()),
         one.join().map_err(|_| "a check has panicked")?,
     ];
     match complaints.into_iter().flatten().collect::<Vec<_>>() {

@@ -6,11 +6,14 @@ mod check;
 mod dist;
 mod redox;
 mod shell;
+mod tally;
 mod tools;
 
 use std::process::ExitCode;
 
 use clap::Parser;
+
+use crate::tally::Tally;
 
 /// Builds, tests and packs DROPS
 #[derive(Parser)]
@@ -31,12 +34,20 @@ enum Task {
 }
 
 fn main() -> ExitCode {
-    let result = match Task::parse() {
-        Task::Test => check::everything(),
-        Task::CheckRedox { package } => check::for_redox(&package),
-        Task::Dist => dist::pack(),
-        Task::Redox(command) => command.run(),
-    };
+    match Task::parse() {
+        Task::Test => {
+            let mut tally = Tally::default();
+            let status = report(check::everything(&mut tally));
+            println!("{tally}");
+            status
+        }
+        Task::CheckRedox { package } => report(check::for_redox(&package)),
+        Task::Dist => report(dist::pack()),
+        Task::Redox(command) => report(command.run()),
+    }
+}
+
+fn report(result: shell::Result) -> ExitCode {
     match result {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {

@@ -1,7 +1,8 @@
 //! Running other programs.
 
+use std::io::{self, BufRead, BufReader};
 use std::path::Path;
-use std::process::{Command, Stdio};
+use std::process::{Command, ExitStatus, Stdio};
 
 pub type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
 
@@ -28,13 +29,34 @@ pub fn command(line: &str) -> Command {
 
 /// Shows and runs `command`, and fails if it does.
 pub fn run(command: &mut Command) -> Result {
+    run_by(command, Command::status)
+}
+
+/// As [`run`], and hands the lines of its standard output to `read` as they come.
+pub fn run_and_read(
+    command: &mut Command,
+    read: impl FnOnce(&mut dyn Iterator<Item = String>),
+) -> Result {
+    run_by(command, |command| {
+        let mut child = command.stdout(Stdio::piped()).spawn()?;
+        let output = BufReader::new(child.stdout.take().expect("it is piped"));
+        let lines = output.split(b'\n').map_while(io::Result::ok);
+        read(&mut lines.map(|line| String::from_utf8_lossy(&line).into_owned()));
+        child.wait()
+    })
+}
+
+fn run_by(
+    command: &mut Command,
+    run: impl FnOnce(&mut Command) -> io::Result<ExitStatus>,
+) -> Result {
     let words = std::iter::once(command.get_program()).chain(command.get_args());
     let line = words
         .map(|word| word.to_string_lossy())
         .collect::<Vec<_>>()
         .join(" ");
     eprintln!("$ {line}");
-    match command.status() {
+    match run(command) {
         Ok(status) if status.success() => Ok(()),
         Ok(status) => Err(format!("`{line}` failed ({status})").into()),
         Err(error) => Err(format!("cannot run `{line}`: {error}").into()),

@@ -11,6 +11,7 @@ const JUDGES: &[(&str, &str)] = &[
     ("e2fsck", "e2fsprogs"),
     ("debugfs", "e2fsprogs"),
     ("ffmpeg", "ffmpeg"),
+    ("fusermount3", "fuse3"),
     ("git", "git"),
     ("rsync", "rsync"),
     ("sfdisk", "fdisk"),
@@ -21,12 +22,16 @@ const JUDGES: &[(&str, &str)] = &[
     ("qemu-system-x86_64", "qemu-system-x86"),
 ];
 
+/// The suites for file systems, with their versions on crates.io.
+const SUITES: &[(&str, &str)] = &[("fsx", "0.3.2"), ("pjdfstest", "0.2.2")];
+
 pub const REDOX_TARGET: &str = "x86_64-unknown-redox";
 
-/// The caller's PATH, and the folders where e2fsprogs hides from ordinary users.
+/// The caller's PATH, the folders where e2fsprogs hides from ordinary users, and Cargo's own.
 pub fn search_path() -> OsString {
     let mut path = std::env::var_os("PATH").unwrap_or_default();
-    path.push(":/usr/sbin:/sbin");
+    path.push(":/usr/sbin:/sbin:");
+    path.push(cargo_home().join("bin"));
     path
 }
 
@@ -36,7 +41,25 @@ pub fn is_installed(program: &str) -> bool {
 
 pub fn install_judges() -> Result {
     // Installing Debian 12's QEMU removes a backported qemu-utils, so look a second time.
-    install_missing_judges().and_then(|()| install_missing_judges())
+    install_missing_judges().and_then(|()| install_missing_judges())?;
+    install_suites()
+}
+
+fn install_suites() -> Result {
+    let installed = output(&mut command("cargo install --list")).unwrap_or_default();
+    for (name, version) in SUITES {
+        if is_installed(name) && installed.contains(&format!("{name} v{version}:")) {
+            continue;
+        }
+        // pjdfstest links to it.
+        if !Path::new("/usr/include/sys/acl.h").exists() {
+            install(&["libacl1-dev"])?;
+        }
+        // They spend their time in system calls, so optimising them would gain nothing.
+        let line = format!("cargo install --quiet --locked --debug {name}@{version}");
+        run(&mut command(&line))?;
+    }
+    Ok(())
 }
 
 fn install_missing_judges() -> Result {
@@ -87,10 +110,8 @@ pub fn cargo_for_redox(verb: &str) -> Result<Command> {
     }
     let mut cargo = command(&format!("/usr/bin/{line} -Zbuild-std=std,panic_abort"));
     let mut path = OsString::from("/usr/bin:");
-    path.push(search_path());
     // Cargo prefers the clippy in its home to Debian's, unless the PATH says where that home ranks.
-    path.push(":");
-    path.push(cargo_home().join("bin"));
+    path.push(search_path());
     cargo
         .env("PATH", path)
         .env("RUSTC_BOOTSTRAP", "1")

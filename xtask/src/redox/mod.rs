@@ -13,6 +13,7 @@ use clap::Parser;
 use self::image::{Inputs, PRODUCT};
 use self::qemu::{Disks, Machine};
 use crate::shell::{Result, command, root, run};
+use crate::tally::Tally;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -77,11 +78,17 @@ impl Boot {
 }
 
 /// Runs the checks inside Redox, if the environment names an image.
-pub fn test_guest_if_configured() -> Result {
+pub fn test_guest_if_configured(tally: &mut Tally) -> Result {
     let boot = Boot::try_parse_from(["qemu", "--test"])?;
     if boot.inputs.names_an_image() {
-        return boot.run();
+        let outcome = boot.run();
+        match outcome {
+            Ok(()) => tally.passed += 1,
+            Err(_) => tally.failed += 1,
+        }
+        return outcome;
     }
+    tally.skipped += 1;
     println!(
         "SKIPPED: the guest test needs a Redox toolchain and DROPS_REDOX_IMAGE (docs/redox.md)"
     );
