@@ -1,4 +1,4 @@
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -120,7 +120,8 @@ impl Submitter {
 
     /// Like [`submit`](Self::submit), but it goes through shared memory where it can, and does not
     /// wait for qasd. So an invalid request may complete with [`Errno::INVALID`](platform::Errno)
-    /// while the others are served, and only waiting shows that qasd has ended.
+    /// while the others are served, and only waiting shows that qasd has ended. Up to the queue's
+    /// depth can wait there, and are taken as completions make room.
     pub fn post(&self, requests: &[Request]) -> Result<()> {
         if requests
             .iter()
@@ -142,8 +143,8 @@ impl Submitter {
     }
 
     fn counting(&self, requests: &[Request], send: impl FnOnce() -> Result<()>) -> Result<()> {
-        self.0.in_flight.fetch_add(requests.len(), Relaxed);
-        send().inspect_err(|_| _ = self.0.in_flight.fetch_sub(requests.len(), Relaxed))
+        self.0.in_flight.fetch_add(requests.len(), SeqCst);
+        send().inspect_err(|_| _ = self.0.in_flight.fetch_sub(requests.len(), SeqCst))
     }
 }
 
@@ -206,7 +207,7 @@ impl Queue {
     }
 
     pub fn in_flight(&self) -> usize {
-        self.submitter.0.in_flight.load(Relaxed)
+        self.submitter.0.in_flight.load(SeqCst)
     }
 
     /// The next completion, if there is one.
@@ -216,7 +217,13 @@ impl Queue {
         }
         let completion = Completion::decode(self.completions.peek(0)?);
         self.completions.pop(1)?;
-        self.submitter.0.in_flight.fetch_sub(1, Relaxed);
+        let shared = &self.submitter.0;
+        // Requests beyond the depth wait in the submission ring for this room.
+        if shared.in_flight.fetch_sub(1, SeqCst) > self.depth as usize
+            && let Some(submissions) = &*lock(&shared.submissions)
+        {
+            submissions.notify();
+        }
         Ok(Some(completion))
     }
 

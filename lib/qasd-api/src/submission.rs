@@ -134,8 +134,13 @@ impl SubmissionWriter {
             self.ring
                 .push([(request.at.0 >> 32) as u32, request.at.0 as u32])?;
         }
-        self.doorbell.ring_with(self.mark);
+        self.notify();
         Ok(())
+    }
+
+    /// Makes the dispatcher read this ring.
+    pub fn notify(&self) {
+        self.doorbell.ring_with(self.mark);
     }
 }
 
