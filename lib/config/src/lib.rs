@@ -26,7 +26,7 @@ pub use frames::load_frames;
 pub use mount::Mount;
 pub use profile_file::{load_profile, profile_text};
 pub use samples::load_samples;
-pub use source::read_text;
+pub use source::{Snapshot, read_text};
 pub use system::System;
 pub use workload::Workload;
 

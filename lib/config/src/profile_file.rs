@@ -11,13 +11,18 @@ use units::{Bytes, Direction, milliseconds, show_duration};
 use crate::Result;
 use crate::samples::{SERVICE_TIMES, plausible};
 use crate::section::{self, Section, Value};
+use crate::source::Source;
 use crate::workload::request_size;
 
 const VERSION: u64 = 1;
 const LARGEST_DISK: Bytes = Bytes(1 << 60);
 
 pub fn load_profile(path: &Path) -> Result<Profile> {
-    section::read(path, |file| {
+    parse_profile(Source::read(path)?)
+}
+
+pub(crate) fn parse_profile(source: Source) -> Result<Profile> {
+    section::parse(source, |file| {
         let version = file.get("profile_version").ok_or_else(|| {
             file.error(
                 "is no profile, for it has no profile_version; make one with drops calibrate",

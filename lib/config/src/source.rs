@@ -1,5 +1,6 @@
 //! The one place that reads a file, and turns whatever an editor saved into plain text.
 
+use std::collections::btree_map::{BTreeMap, Entry};
 use std::fmt::Display;
 use std::fs::File;
 use std::io::{self, Read};
@@ -27,6 +28,35 @@ pub(crate) struct Row<'a> {
 /// A file as plain text, in whichever encoding it was saved.
 pub fn read_text(path: &Path) -> Result<String> {
     Ok(Source::read(path)?.text)
+}
+
+/// The text of some files by their paths, as it was when each was first read.
+#[derive(Clone, Debug, Default)]
+pub struct Snapshot(BTreeMap<String, String>);
+
+impl Snapshot {
+    /// As one line.
+    pub fn encode(&self) -> String {
+        serde_json::Value::from_iter(self.0.clone()).to_string()
+    }
+
+    pub fn decode(line: &str) -> Option<Self> {
+        serde_json::from_str(line).ok().map(Self)
+    }
+
+    pub(crate) fn has(&self, path: &Path) -> bool {
+        self.0.contains_key(&*path.to_string_lossy())
+    }
+
+    /// Reads a file only if it is not here yet.
+    pub(crate) fn read(&mut self, path: &Path) -> Result<Source> {
+        let text = match self.0.entry(path.to_string_lossy().into_owned()) {
+            Entry::Occupied(entry) => entry.get().clone(),
+            Entry::Vacant(entry) => entry.insert(read_text(path)?).clone(),
+        };
+        let path = path.to_owned();
+        Ok(Source { path, text })
+    }
 }
 
 impl Source {

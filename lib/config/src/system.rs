@@ -9,9 +9,10 @@ use profile::Profile;
 use units::Bytes;
 
 use crate::mount::Rule;
+use crate::profile_file::parse_profile;
 use crate::section::{self, Section, Value};
-use crate::source::{Source, read_text};
-use crate::{Error, Mount, Result, load_profile, nbd};
+use crate::source::{Snapshot, Source};
+use crate::{Error, Mount, Result, nbd};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct System {
@@ -81,18 +82,28 @@ impl Word {
 
 impl System {
     pub fn load(path: &Path) -> Result<Self> {
-        Self::parse(path, read_text(path)?)
+        Self::load_from(path, &mut Snapshot::default())
     }
 
-    /// `text` is what [`read_text`] once found at `path`.
+    /// Takes the system file, and each file that it names, from `snapshot`. What that lacks is read
+    /// and added to it.
+    pub fn load_from(path: &Path, snapshot: &mut Snapshot) -> Result<Self> {
+        Self::read(snapshot.read(path)?, snapshot)
+    }
+
+    /// Takes `text` for the content of `path`.
     pub fn parse(path: &Path, text: String) -> Result<Self> {
         let path = path.to_owned();
-        section::parse(Source { path, text }, |file| {
+        Self::read(Source { path, text }, &mut Snapshot::default())
+    }
+
+    fn read(source: Source, snapshot: &mut Snapshot) -> Result<Self> {
+        section::parse(source, |file| {
             file.only(&["disk", "dropsfs", "nbd", "fuse", "reserve"])?;
 
             let mut disks: Vec<Disk> = Vec::new();
             for section in file.sections("disk")? {
-                let disk = Disk::read(&section)?;
+                let disk = Disk::read(&section, snapshot)?;
                 if let Some(twin) = disks.iter().position(|other| other.path == disk.path) {
                     return Err(section.error(format!("has the path of disk:/{twin}; keep one")));
                 }
@@ -120,7 +131,7 @@ impl System {
 }
 
 impl Disk {
-    fn read(section: &Section<'_>) -> Result<Self> {
+    fn read(section: &Section<'_>, snapshot: &mut Snapshot) -> Result<Self> {
         section.only(&[
             "path",
             "model",
@@ -149,7 +160,10 @@ impl Disk {
                 _ => path.path()?,
             },
             model: section.optional("model", Value::parse)?,
-            profile: section.optional("profile", |value| value.load(load_profile))?,
+            profile: section.optional("profile", |value| match value.path()? {
+                path if snapshot.has(&path) => parse_profile(snapshot.read(&path)?),
+                _ => value.load(|path| parse_profile(snapshot.read(path)?)),
+            })?,
             via,
             scheduler: section.optional("scheduler", Word::read)?,
             policy: section.optional("policy", Word::read)?,

@@ -19,8 +19,15 @@ pub const GENERATION: &str = "DROPS_GENERATION";
 /// The lines by which a service says that it has started, and that it does not hang.
 pub const READY: &str = "ready";
 pub const WELL: &str = "well";
-/// A line that sets this variable is passed on to the next generation's environment.
-pub const BEQUEST: &str = "DROPS_BEQUEST";
+/// A line that sets a variable with this prefix is passed on to the next generation's environment.
+pub const RESTART_STATE: &str = "DROPS_STATE_";
+/// The bytes by which a supervisor asks for a health check, and for a stop.
+pub const CHECK: &str = "?";
+pub const STOP_REQUEST: &str = ".";
+/// To start or to stop. It is enough for a journal or a full cache on a slow and busy disk.
+pub const STOP_TIMEOUT: Duration = Duration::from_secs(120);
+
+const ORPHANED: &str = "its supervisor has died, so it is stopping";
 
 /// A running service, as `drops status` shows it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -28,24 +35,45 @@ pub struct About {
     pub name: String,
     pub pid: u32,
     pub generation: u32,
-    /// What it wanted for the sake of its timing and was not given, in words.
+    /// In words: what it wanted for the sake of its timing and was not given, and that it is orphaned.
     pub warnings: Vec<String>,
 }
 
 impl About {
     pub fn this_process(name: &str) -> Self {
+        let denied = DENIED.iter().filter_map(OnceLock::get).cloned();
         Self {
             name: name.to_owned(),
             pid: id(),
             generation: generation().unwrap_or(1),
-            warnings: DENIED.iter().filter_map(OnceLock::get).cloned().collect(),
+            warnings: denied
+                .chain(is_orphaned().then(|| ORPHANED.into()))
+                .collect(),
         }
+    }
+
+    pub fn is_orphaned(&self) -> bool {
+        self.warnings.iter().any(|warning| warning == ORPHANED)
     }
 }
 
 /// Whether this service takes the place of one that has ended.
 pub fn is_restart() -> bool {
     generation().is_some_and(|generation| generation > 1)
+}
+
+/// Whether this service is stopping because its supervisor has died, and not because it was asked to.
+pub fn is_orphaned() -> bool {
+    pulse::IS_ORPHANED.load(SeqCst)
+}
+
+/// Whether a process exists. One outside our PID namespace, whose number is 0, is taken to.
+pub fn is_running(pid: u32) -> bool {
+    if_simulated!(return sim::process::program(pid).is_some());
+    // SAFETY: the call takes only numbers, and signal 0 is never sent.
+    let signal = |pid: i32| unsafe { libc::kill(pid as _, 0) };
+    let is_gone = || io::Error::last_os_error().raw_os_error() == Some(libc::ESRCH);
+    pid == 0 || i32::try_from(pid).is_ok_and(|pid| signal(pid) == 0 || !is_gone())
 }
 
 fn generation() -> Option<u32> {
@@ -94,7 +122,7 @@ pub fn program(id: u32) -> Option<Program> {
 }
 
 /// The first thing that a service does. From here on its log goes to standard error under `name`,
-/// and it is asked to stop by a signal or when its supervisor closes its standard input. A panic
+/// and it is asked to stop by a signal or by its supervisor, or by that one's death. A panic
 /// on any thread ends it: a service that is gone is noticed, and one that is half there is not.
 pub fn begin_service(name: &'static str) {
     std::panic::set_hook(Box::new(|panic| {
@@ -117,18 +145,26 @@ pub fn prove_health_by(check: impl Fn() + Send + Sync + 'static) {
     _ = pulse::HEALTH_CHECK.set(Box::new(check));
 }
 
-/// Leaves a line of text with the supervisor, for this service's later generations.
-pub fn bequeath(text: &str) {
-    if_simulated!(return sim::Process::current().with(|it| it.restart_state = Some(text.into())));
+/// The first line that the supervisor has sent. It is the same for each generation.
+pub fn configuration() -> Option<&'static str> {
+    pulse::CONFIGURATION.get().map(String::as_str)
+}
+
+/// Has the supervisor keep a line of text, of at most some KiB, for this service's later generations.
+pub fn save_restart_state(key: &str, text: &str) {
+    if_simulated!(
+        return sim::Process::current()
+            .with(|it| _ = it.restart_state.insert(key.into(), text.into()))
+    );
     if generation().is_some() {
-        _ = writeln!(io::stdout(), "{BEQUEST}={text}");
+        _ = writeln!(io::stdout(), "{RESTART_STATE}{key}={text}");
     }
 }
 
-/// The latest text that an earlier generation has left.
-pub fn inheritance() -> Option<String> {
-    if_simulated!(return sim::Process::current().with(|it| it.restart_state.clone()));
-    std::env::var(BEQUEST).ok()
+/// The latest text that an earlier generation has saved under `key`.
+pub fn restart_state(key: &str) -> Option<String> {
+    if_simulated!(return sim::Process::current().with(|it| it.restart_state.get(key).cloned()));
+    is_restart().then(|| std::env::var(format!("{RESTART_STATE}{key}")).ok())?
 }
 
 /// Sends the log to standard error, under `name`.

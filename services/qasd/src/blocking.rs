@@ -60,7 +60,7 @@ fn request(
     size: Bytes,
     fill: impl FnOnce(Span<'_>) -> Result<()>,
 ) -> Result<Arc<Memory>> {
-    let queue = Queue::open(disk, 1, size).map_err(|error| error.errno())?;
+    let queue = Queue::internal(disk, size).map_err(|error| error.errno())?;
     fill(queue.shared.data.whole())?;
     let mut completions = Consumer::new(Arc::clone(&queue.shared.completions), 1);
     let mut run = || {

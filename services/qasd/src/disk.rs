@@ -5,22 +5,25 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use config::system;
-use platform::{Errno, process};
+use platform::{Errno, Quota, process};
 use qasd_api::{DiskStatus, Partition, SCHEME, StreamStatus};
 use units::Bytes;
 
 use crate::admission::Admission;
 use crate::device::{self, Device};
 use crate::dispatcher::Dispatcher;
-use crate::engine::Engine;
-use crate::probe::Probes;
+use crate::engine::{Engine, INTERNAL_QUEUES, MAX_QUEUES};
+
 use crate::region::Region;
 use crate::retained::Retained;
 use crate::single_flight::SingleFlight;
 use crate::statistics::Faults;
 use crate::timing::{self, Timing};
 use crate::writers::Writers;
-use crate::{Error, Ids, blocking, lock, partition};
+use crate::{Error, Ids, blocking, lock, partition, probe};
+
+/// At a stop, writers that were told to stop at the same moment get so long to finish.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Disk {
     pub name: String,
@@ -32,6 +35,8 @@ pub struct Disk {
     pub writers: Writers,
     pub retained: Retained,
     pub ids: Ids,
+    pub client_queues: Quota,
+    pub internal_queues: Quota,
     /// Held from reading a sector to writing it back with some bytes changed.
     pub patching: Mutex<()>,
     device: Arc<dyn Device>,
@@ -47,37 +52,29 @@ pub struct Disk {
 }
 
 impl Disk {
-    pub fn start(
-        number: usize,
-        config: &system::Disk,
-        ids: &Ids,
-        probes: &mut Probes,
-    ) -> Result<Arc<Self>, Error> {
+    pub fn start(number: usize, config: &system::Disk, ids: &Ids) -> Result<Arc<Self>, Error> {
         let settings = timing::settings(config)?;
-        Self::set_up(format!("{SCHEME}:/{number}"), config, settings, ids, probes).map_err(
-            |cause| Error::Disk {
-                path: config.path.clone(),
-                cause: cause.to_string(),
-            },
-        )
+        Self::set_up(number, config, settings, ids).map_err(|cause| Error::Disk {
+            path: config.path.clone(),
+            cause: cause.to_string(),
+        })
     }
 
     fn set_up(
-        name: String,
+        number: usize,
         config: &system::Disk,
         settings: das::Settings,
         ids: &Ids,
-        probes: &mut Probes,
     ) -> Result<Arc<Self>, Box<dyn std::error::Error>> {
         let device = device::open(config)?;
         if device.size() == Bytes::ZERO {
             return Err("it is empty".into());
         }
-        let timing = Timing::of(config, device.size(), || probes.profile(&name, &*device))?;
+        let timing = Timing::of(config, device.size(), || probe::profile(number, &*device))?;
         let engine = Engine::new(settings, &timing.disk, timing.estimator, config.user_share);
         let dispatcher = Dispatcher::start(engine, Arc::clone(&device), timing.drive)?;
         let disk = Arc::new(Self {
-            name,
+            name: format!("{SCHEME}:/{number}"),
             whole: Region {
                 start: Bytes::ZERO,
                 size: device.size(),
@@ -86,9 +83,11 @@ impl Disk {
             piece_size: timing.disk.best_effort_limit(),
             admission: Admission::new(timing.disk, Arc::clone(&dispatcher), config.user_share),
             dispatcher,
-            writers: Writers::default(),
+            writers: Writers::new(number),
             retained: Retained::default(),
             ids: ids.clone(),
+            client_queues: Quota::new(MAX_QUEUES as u64, &[]),
+            internal_queues: Quota::new(INTERNAL_QUEUES as u64, &[]),
             patching: Mutex::default(),
             warnings: warnings(config, &*device),
             device,
@@ -208,7 +207,7 @@ impl Disk {
     }
 
     pub fn stop(&self) -> Result<(), Error> {
-        self.writers.wait_for_none();
+        self.writers.wait_for_none(self.whole, CLOSE_TIMEOUT);
         self.dispatcher.stop();
         self.log_faults();
         self.device.flush().map_err(|errno| Error::Disk {

@@ -18,9 +18,12 @@ use crate::statistics::Statistics;
 use crate::stream::{Claim, Ending, Feed, Flow, LATE_WINDOW, Source, Stream};
 
 pub const MAX_QUEUES: usize = 512;
+/// qasd's own requests have further queues, which no client can take.
+pub const INTERNAL_QUEUES: usize = 256;
 pub const MAX_STREAMS: usize = 1000;
 /// With room for this many, the scheduler never turns away a best-effort request.
-pub const MAX_BEST_EFFORT: usize = MAX_QUEUES * port::WINDOW + MAX_STREAMS * LATE_WINDOW as usize;
+pub const MAX_BEST_EFFORT: usize =
+    (MAX_QUEUES + INTERNAL_QUEUES) * port::WINDOW + MAX_STREAMS * LATE_WINDOW as usize;
 
 /// What a request carries through the scheduler.
 pub struct Job {
@@ -331,9 +334,7 @@ impl Engine {
         if self.is_closed {
             return Err(Errno::STALE.into());
         }
-        if self.ports.len() == MAX_QUEUES {
-            return Err(Errno::TOO_MANY_HANDLES.into());
-        }
+        debug_assert!(self.ports.len() < MAX_QUEUES + INTERNAL_QUEUES);
         self.ports.insert(id, port);
         Ok(())
     }

@@ -35,7 +35,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use platform::{Errno, Namespace, lock, process};
+use platform::{Errno, Namespace, lock, process, split_path};
 
 use disk::Disk;
 use scheme::DiskScheme;
@@ -59,11 +59,12 @@ pub fn check(system: &config::System) -> Result<(), config::Error> {
 
 /// Serves the system's disks until the process is asked to stop.
 pub fn run(namespace: &Namespace, system: &config::System) -> Result<(), Error> {
-    let (ids, mut probes) = (Ids::default(), probe::Probes::inherit());
-    let disks = (system.disks.iter().enumerate())
-        .map(|(number, disk)| Disk::start(number, disk, &ids, &mut probes));
+    let ids = Ids::default();
+    let disks =
+        (system.disks.iter().enumerate()).map(|(number, disk)| Disk::start(number, disk, &ids));
     let disks = disks.collect::<Result<Vec<_>, _>>()?;
-    let server = match namespace.serve(qasd_api::SCHEME, Arc::new(DiskScheme::new(&disks))) {
+    let scheme = Arc::new(DiskScheme::new(&disks));
+    let server = match namespace.serve(qasd_api::SCHEME, Arc::clone(&scheme)) {
         Err(Errno::EXISTS) => return Err(Error::AlreadyRunning),
         other => other.map_err(Error::Scheme)?,
     };
@@ -74,6 +75,13 @@ pub fn run(namespace: &Namespace, system: &config::System) -> Result<(), Error> 
 
     while !process::stop_requested_within(Duration::from_secs(1)) {
         disks.iter().for_each(|disk| disk.log_faults());
+    }
+    // Without a supervisor all services stop at once, and dropsfs has yet to write its buffers.
+    if process::is_orphaned()
+        && let Some((_, volume)) = (system.dropsfs.as_ref()).and_then(|it| split_path(&it.device))
+        && let Ok((disk, region)) = scheme.find(volume)
+    {
+        disk.writers.wait_for_none(region, process::STOP_TIMEOUT);
     }
     let outcomes: Vec<_> = disks.iter().map(|disk| disk.stop()).collect();
     drop(server);

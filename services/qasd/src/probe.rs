@@ -1,9 +1,8 @@
 //! The brief measurement of a disk that has neither a model nor a profile.
 //!
-//! It is made once, and left to qasd's later generations. Measuring again would delay a restart, and
+//! It is made once, and saved for qasd's later generations. Measuring again would delay a restart, and
 //! might leave no room for a stream that had been admitted.
 
-use std::collections::BTreeMap;
 use std::io;
 use std::time::Duration;
 
@@ -13,42 +12,33 @@ use units::{Bytes, Direction, Time};
 
 use crate::device::Device;
 
-/// So few that the bequest fits into an environment variable.
+/// So few that the restart state fits into an environment variable.
 const SAMPLES_KEPT: usize = 64;
 
 /// A request size, its worst case and its samples, in nanoseconds.
 type Kept = (Bytes, u64, Vec<u64>);
 
-/// By the disk's name.
-pub struct Probes(BTreeMap<String, Vec<Kept>>);
-
-impl Probes {
-    pub fn inherit() -> Self {
-        let inherited = process::inheritance().and_then(|text| serde_json::from_str(&text).ok());
-        Self(inherited.unwrap_or_default())
-    }
-
-    pub fn profile(&mut self, name: &str, device: &dyn Device) -> io::Result<Profile> {
-        if !self.0.contains_key(name) {
+pub fn profile(disk: usize, device: &dyn Device) -> io::Result<Profile> {
+    let key = format!("PROBE_{disk}");
+    let kept: Vec<Kept> = match process::restart_state(&key) {
+        Some(text) => serde_json::from_str(&text)?,
+        None => {
             let measured = profile::glance(&mut Reader::new(device)?)?;
-            self.0.insert(
-                name.into(),
-                measured.timings.into_iter().map(keep).collect(),
-            );
-            process::bequeath(&serde_json::to_string(&self.0)?);
+            measured.timings.into_iter().map(keep).collect()
         }
-        let timing = |(size, worst_case, samples): &Kept| Timing {
-            size: *size,
-            direction: Direction::Read,
-            worst_case: Duration::from_nanos(*worst_case),
-            samples: samples.iter().copied().map(Duration::from_nanos).collect(),
-        };
-        Ok(Profile {
-            capacity: device.size(),
-            geometry: None,
-            timings: self.0[name].iter().map(timing).collect(),
-        })
-    }
+    };
+    process::save_restart_state(&key, &serde_json::to_string(&kept)?);
+    let timing = |(size, worst_case, samples): Kept| Timing {
+        size,
+        direction: Direction::Read,
+        worst_case: Duration::from_nanos(worst_case),
+        samples: samples.into_iter().map(Duration::from_nanos).collect(),
+    };
+    Ok(Profile {
+        capacity: device.size(),
+        geometry: None,
+        timings: kept.into_iter().map(timing).collect(),
+    })
 }
 
 /// Lets the slowest of each run of like samples stand for it.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use platform::{Errno, Mapping, Memory};
+use platform::{Errno, Mapping, Memory, Permit, process};
 use qasd_api::protocol::{Mark, QUEUE_DATA, QUEUE_DOORBELL, QUEUE_SUBMISSIONS, SubmissionReader};
 use qasd_api::{Error, Request, Result};
 use units::Bytes;
@@ -20,10 +20,21 @@ pub struct Queue {
     /// Whether its data memory is to outlive it.
     pub is_recoverable: bool,
     submissions: Option<Arc<Memory>>,
+    _permit: Permit,
 }
 
 impl Queue {
-    pub fn open(disk: &Disk, depth: u32, memory: Bytes) -> Result<Self> {
+    pub fn for_client(disk: &Disk, depth: u32, memory: Bytes) -> Result<Self> {
+        let permit = disk.client_queues.try_take(process::uid(), 1);
+        Self::open(disk, depth, memory, permit.ok_or(Errno::TOO_MANY_HANDLES)?)
+    }
+
+    /// For one of qasd's own requests. If there are too many, it waits for its turn.
+    pub fn internal(disk: &Disk, memory: Bytes) -> Result<Self> {
+        Self::open(disk, 1, memory, disk.internal_queues.take(process::uid()))
+    }
+
+    fn open(disk: &Disk, depth: u32, memory: Bytes, _permit: Permit) -> Result<Self> {
         let (id, shared) = (PortId(disk.ids.next()), Shared::new(depth, memory)?);
         let port = Port::new(id, &shared, disk.piece_size);
         disk.dispatcher
@@ -35,6 +46,7 @@ impl Queue {
             shared,
             is_recoverable: false,
             submissions: None,
+            _permit,
         })
     }
 

@@ -1,9 +1,10 @@
 //! The part of a disk that a handle may reach.
 
 use qasd_api::{Error, Result};
+use serde::{Deserialize, Serialize};
 use units::Bytes;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Region {
     pub start: Bytes,
     pub size: Bytes,

@@ -4,13 +4,11 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use platform::{Namespace, process};
+use config::{Snapshot, System};
+use platform::Namespace;
+use platform::process::{self, About};
 
 use crate::failure::{Failure, Outcome};
-
-/// A service gets the system file as it was at the start. If it read an edited one after a restart,
-/// `disk:/0` could become another disk beneath a mounted volume.
-const SYSTEM_TEXT: &str = "DROPS_SYSTEM_TEXT";
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub enum Service {
@@ -28,11 +26,20 @@ impl Service {
         }
     }
 
+    /// What the service says of itself, if it is running.
+    fn about(self, namespace: &Namespace) -> Option<About> {
+        Some(match self {
+            Self::Qasd => qasd_api::status(namespace).ok()?.service,
+            Self::Dropsfs => dropsfs_api::Dropsfs::new(namespace).status().ok()?.service,
+            Self::LinuxStub => linux_stub::status(namespace).ok()??.service,
+        })
+    }
+
     /// Runs the service in this process.
     pub fn run(self, namespace: &Namespace, file: &Path) -> Outcome {
         process::begin_service(self.name());
-        let text = std::env::var(SYSTEM_TEXT).or_else(|_| config::read_text(file))?;
-        let system = config::System::parse(file, text)?;
+        let snapshot = process::configuration().and_then(Snapshot::decode);
+        let system = System::load_from(file, &mut snapshot.unwrap_or_default())?;
         let outcome = match self {
             Self::Qasd => qasd::run(namespace, &system).map_err(|error| error.to_string()),
             Self::Dropsfs => dropsfs::run(namespace, &system).map_err(|error| error.to_string()),
@@ -51,15 +58,17 @@ impl Service {
 pub struct Deployment {
     namespace: Namespace,
     file: PathBuf,
-    text: String,
+    /// The system file and the files that it names, as they were at the start. If a restarted service
+    /// read them again, `disk:/0` could become another disk beneath a mounted volume.
+    pub snapshot: Snapshot,
     /// Each needs only those before it.
     pub services: Vec<Service>,
 }
 
 impl Deployment {
     pub fn load(namespace: &Namespace, file: &Path) -> Outcome<Self> {
-        let text = config::read_text(file).map_err(Failure::bad_input)?;
-        let system = config::System::parse(file, text.clone()).map_err(Failure::bad_input)?;
+        let mut snapshot = Snapshot::default();
+        let system = System::load_from(file, &mut snapshot).map_err(Failure::bad_input)?;
         qasd::check(&system).map_err(Failure::bad_input)?;
         let services = [
             (Service::Qasd, true),
@@ -70,9 +79,15 @@ impl Deployment {
         Ok(Self {
             namespace: namespace.clone(),
             file: file.to_owned(),
-            text,
+            snapshot,
             services: wanted.map(|(service, _)| service).collect(),
         })
+    }
+
+    /// The services that are running in the same place, whoever has started them.
+    pub fn running(&self) -> Vec<About> {
+        let all = [Service::Qasd, Service::Dropsfs, Service::LinuxStub].into_iter();
+        all.filter_map(|it| it.about(&self.namespace)).collect()
     }
 
     pub fn command(&self, service: Service, generation: u32) -> std::io::Result<Command> {
@@ -81,7 +96,7 @@ impl Deployment {
             .arg0("drops")
             .args(["service", service.name(), "--"])
             .arg(&self.file);
-        command.env(SYSTEM_TEXT, &self.text);
+
         command.env(process::GENERATION, generation.to_string());
         command.stdin(Stdio::piped()).stdout(Stdio::piped());
         // Ctrl-C must not reach qasd while dropsfs still needs it.

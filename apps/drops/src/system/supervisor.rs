@@ -4,39 +4,42 @@
 //! higher generation, and holds back one that keeps failing. The others go on meanwhile.
 //!
 //! It must never wait for a service without a limit, and never leave one behind. So all that it
-//! shares with a service is two pipes. A byte down standard input asks whether the service is well,
-//! and a line on standard output says so. When standard input closes, the service stops.
+//! shares with a service is two pipes. Standard input carries the configuration, health checks and
+//! the request to stop, and a service stops too when it closes. Standard output carries the answers,
+//! and the state that is kept for a restart.
 
+use std::collections::BTreeMap;
 use std::io::{BufRead, BufReader, Write};
 use std::process::{Child, ExitStatus};
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::thread;
 use std::time::Duration;
 
-use platform::{clock, process};
+use platform::clock;
+use platform::process::{self, About, STOP_TIMEOUT};
 use units::{Time, show_duration};
 
 use super::service::{Deployment, Service};
 use crate::failure::{Failure, Outcome};
 
-const PULSE: Duration = Duration::from_secs(1);
-/// A service that leaves so many questions in a row unanswered hangs. They are counted, not timed,
-/// so that a machine that was suspended loses no service.
-const SILENCE: u32 = 5;
-/// To start or to stop. It is enough for a journal or a full cache on a slow and busy disk.
-const PATIENCE: Duration = Duration::from_secs(120);
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// A service that misses so many health checks in a row hangs. They are counted, not timed, so that a
+/// machine that was suspended loses no service.
+const MAX_MISSED_CHECKS: u32 = 5;
 /// A service that ends sooner than this after it was ready has failed to recover.
-const STEADY: Duration = Duration::from_secs(1);
-const GLANCE: Duration = Duration::from_millis(2);
+const MIN_UPTIME: Duration = Duration::from_secs(1);
+/// A service may take so long to notice that its supervisor has died.
+const ORPHAN_DELAY: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_millis(2);
 
 pub struct Supervisor {
     deployment: Deployment,
     tasks: Vec<Task>,
-    news: Receiver<News>,
-    post: Sender<News>,
+    events: Receiver<Event>,
+    sender: Sender<Event>,
 }
 
-enum News {
+enum Event {
     /// From the task with this index and generation: a line, or else the end of its output.
     Output(usize, u32, Option<String>),
     Stop,
@@ -47,8 +50,10 @@ struct Task {
     generation: u32,
     /// Starts in a row that have come to nothing.
     failures: u32,
-    bequest: String,
+    restart_state: BTreeMap<String, String>,
     child: Option<Child>,
+    /// To the thread that writes to the child.
+    input: Option<Sender<String>>,
     state: State,
 }
 
@@ -62,8 +67,8 @@ enum State {
     },
     Ready {
         since: Time,
-        unanswered: u32,
-        next_question: Time,
+        missed_checks: u32,
+        next_check: Time,
     },
     /// It is of no more use, and has been killed. The next cannot start until it is gone.
     Dying,
@@ -72,18 +77,19 @@ enum State {
 impl Supervisor {
     /// Returns once every service is ready. One that cannot start is not tried again.
     pub fn start(deployment: Deployment) -> Outcome<Self> {
-        let (post, news) = channel();
-        let on_stop = post.clone();
+        wait_for_orphans(&deployment);
+        let (sender, events) = channel();
+        let on_stop = sender.clone();
         thread::spawn(move || {
             process::wait_for_stop();
-            on_stop.send(News::Stop)
+            on_stop.send(Event::Stop)
         });
         let tasks = deployment.services.iter().copied().map(Task::new).collect();
         let mut supervisor = Self {
             deployment,
             tasks,
-            news,
-            post,
+            events,
+            sender,
         };
         while !supervisor.tasks.iter().all(Task::is_ready) {
             if !supervisor.step()? {
@@ -120,7 +126,7 @@ impl Supervisor {
         outcomes.into_iter().collect()
     }
 
-    /// Does what is due, and waits for one piece of news. False if that is the request to stop.
+    /// Does what is due, and waits for one event. False if that is the request to stop.
     fn step(&mut self) -> Outcome<bool> {
         let mut next = Time::NEVER;
         for index in 0..self.tasks.len() {
@@ -128,13 +134,15 @@ impl Supervisor {
             let due = match self.tasks[index].state {
                 State::Waiting { .. } if !may_start => Time::NEVER,
                 State::Waiting { until } if until <= clock::now() => self.spawn(index)?,
-                _ => self.tasks[index].tend(clock::now()),
+                _ => self.tasks[index].tick(clock::now()),
             };
             next = next.min(due);
         }
-        match self.news.recv_timeout(next - clock::now()) {
-            Ok(News::Stop) => return Ok(false),
-            Ok(News::Output(index, generation, line)) => self.tasks[index].hear(generation, line),
+        match self.events.recv_timeout(next - clock::now()) {
+            Ok(Event::Stop) => return Ok(false),
+            Ok(Event::Output(index, generation, line)) => {
+                self.tasks[index].on_output(generation, line)
+            }
             Err(_) => {}
         }
         Ok(true)
@@ -148,7 +156,7 @@ impl Supervisor {
         let generation = task.generation;
         let command = self.deployment.command(task.service, generation);
         let mut child = command
-            .and_then(|mut command| command.env(process::BEQUEST, &task.bequest).spawn())
+            .and_then(|mut command| command.envs(&task.restart_state).spawn())
             .map_err(|error| {
                 task.state = State::Waiting {
                     until: clock::now() + back_off(task.failures),
@@ -156,15 +164,26 @@ impl Supervisor {
                 Failure::failed(format!("cannot start {}: {error}", task.service.name()))
             })?;
 
-        let (output, post) = (child.stdout.take(), self.post.clone());
+        let (pipe, (input, texts)) = (child.stdin.take(), channel::<String>());
+        thread::spawn(move || {
+            let mut pipe = pipe?;
+            texts
+                .iter()
+                .try_for_each(|text| pipe.write_all(text.as_bytes()))
+                .ok()
+        });
+        task.input = Some(input);
+        task.send(self.deployment.snapshot.encode() + "\n");
+
+        let (output, sender) = (child.stdout.take(), self.sender.clone());
         thread::spawn(move || {
             let lines = output
                 .into_iter()
                 .flat_map(|output| BufReader::new(output).lines());
-            let mut news = lines.map_while(Result::ok).map(Some).chain([None]);
-            news.try_for_each(|line| post.send(News::Output(index, generation, line)))
+            let mut events = lines.map_while(Result::ok).map(Some).chain([None]);
+            events.try_for_each(|line| sender.send(Event::Output(index, generation, line)))
         });
-        let limit = clock::now() + PATIENCE;
+        let limit = clock::now() + STOP_TIMEOUT;
         (task.child, task.state) = (Some(child), State::Starting { limit });
         Ok(limit)
     }
@@ -183,8 +202,9 @@ impl Task {
             service,
             generation: 0,
             failures: 0,
-            bequest: String::new(),
+            restart_state: BTreeMap::new(),
             child: None,
+            input: None,
             state,
         }
     }
@@ -193,15 +213,19 @@ impl Task {
         matches!(self.state, State::Ready { .. })
     }
 
-    fn hear(&mut self, generation: u32, line: Option<String>) {
+    fn send(&self, text: impl Into<String>) {
+        _ = self.input.as_ref().map(|input| input.send(text.into()));
+    }
+
+    fn on_output(&mut self, generation: u32, line: Option<String>) {
         let now = clock::now();
         match (&mut self.state, line.as_deref()) {
             _ if generation != self.generation => {}
             (State::Starting { .. }, Some(process::READY)) => {
                 self.state = State::Ready {
                     since: now,
-                    unanswered: 0,
-                    next_question: now + PULSE,
+                    missed_checks: 0,
+                    next_check: now + CHECK_INTERVAL,
                 };
                 if generation > 1 {
                     log::info!(
@@ -210,49 +234,51 @@ impl Task {
                     );
                 }
             }
-            (State::Ready { unanswered, .. }, Some(process::WELL)) => *unanswered = 0,
+            (State::Ready { missed_checks, .. }, Some(process::WELL)) => *missed_checks = 0,
             (State::Starting { .. } | State::Ready { .. }, None) => self.kill(now),
             (_, line) => {
-                if let Some((process::BEQUEST, text)) = line.and_then(|line| line.split_once('=')) {
-                    self.bequest = text.to_owned();
+                if let Some((name, text)) = line.and_then(|line| line.split_once('='))
+                    && name.starts_with(process::RESTART_STATE)
+                {
+                    self.restart_state.insert(name.into(), text.into());
                 }
             }
         }
     }
 
     /// Does what is due `now`, and says when something next will be.
-    fn tend(&mut self, now: Time) -> Time {
+    fn tick(&mut self, now: Time) -> Time {
         match self.state {
             State::Waiting { until: due }
             | State::Starting { limit: due }
             | State::Ready {
-                next_question: due, ..
+                next_check: due, ..
             } if now < due => return due,
             State::Waiting { .. } => {}
             State::Starting { .. }
             | State::Ready {
-                unanswered: SILENCE..,
+                missed_checks: MAX_MISSED_CHECKS..,
                 ..
             } => {
                 log::error!("{} does not answer, and is killed", self.service.name());
                 self.kill(now);
             }
             State::Ready {
-                since, unanswered, ..
+                since,
+                missed_checks,
+                ..
             } => {
-                if let Some(input) = self.child.as_mut().and_then(|child| child.stdin.as_mut()) {
-                    _ = input.write(b"?");
-                }
-                let (unanswered, next_question) = (unanswered + 1, now + PULSE);
+                self.send(process::CHECK);
+                let (missed_checks, next_check) = (missed_checks + 1, now + CHECK_INTERVAL);
                 self.state = State::Ready {
                     since,
-                    unanswered,
-                    next_question,
+                    missed_checks,
+                    next_check,
                 };
             }
             State::Dying => {
                 let Some(status) = self.exit_status() else {
-                    return now + GLANCE;
+                    return now + POLL_INTERVAL;
                 };
                 let delay = back_off(self.failures);
                 let when = match delay.is_zero() {
@@ -270,7 +296,7 @@ impl Task {
     }
 
     fn kill(&mut self, now: Time) {
-        if matches!(self.state, State::Ready { since, .. } if now - since >= STEADY) {
+        if matches!(self.state, State::Ready { since, .. } if now - since >= MIN_UPTIME) {
             self.failures = 0;
         }
         _ = self.child.as_mut().map(Child::kill);
@@ -283,14 +309,14 @@ impl Task {
 
     fn stop(mut self) -> Outcome {
         let name = self.service.name();
-        let Some(child) = &mut self.child else {
+        if self.child.is_none() {
             return Ok(());
-        };
-        drop(child.stdin.take());
-        let limit = clock::now() + PATIENCE;
+        }
+        self.send(process::STOP_REQUEST);
+        let limit = clock::now() + STOP_TIMEOUT;
         while clock::now() < limit {
             match self.exit_status() {
-                None => thread::sleep(GLANCE),
+                None => thread::sleep(POLL_INTERVAL),
                 Some(status) if status.success() => return Ok(()),
                 Some(status) => {
                     return Err(Failure::failed(format!(
@@ -303,6 +329,23 @@ impl Task {
         Err(Failure::failed(format!(
             "{name} did not stop, and has been killed"
         )))
+    }
+}
+
+/// The services of a supervisor that has died hold the disks until they have saved their data.
+fn wait_for_orphans(deployment: &Deployment) {
+    let start = clock::now();
+    let mut limit = ORPHAN_DELAY;
+    loop {
+        let running = deployment.running();
+        if limit == ORPHAN_DELAY && running.iter().any(About::is_orphaned) {
+            log::info!("waiting for the services of an earlier `drops up` to stop");
+            limit = STOP_TIMEOUT;
+        }
+        let is_over = running.is_empty() || clock::now() - start > limit;
+        if is_over || process::stop_requested_within(10 * POLL_INTERVAL) {
+            return;
+        }
     }
 }
 

@@ -430,3 +430,43 @@ fn the_memory_of_a_recoverable_queue_is_kept_for_the_next_writer() {
     writer.discard_recovered().unwrap();
     assert!(recover().is_empty());
 }
+
+#[test]
+fn plain_handles_work_while_clients_hold_every_queue() {
+    let (rig, _up, _) = start("[[disk]]\npath = 'disk.img'\n");
+    let disk = Disk::open(&rig.namespace(), "disk:/0", Direction::Write).unwrap();
+    let queue = || {
+        let handle = rig.namespace().open("disk:/0", OpenFlags::READ).unwrap();
+        handle.open_queue(1, Bytes::kib(4)).ok().map(|()| handle)
+    };
+    let queues: Vec<_> = std::iter::from_fn(queue).collect();
+    assert_eq!(queues.len(), 512);
+
+    let mut read = [0; 4];
+    disk.write_at(Bytes(7), b"kept").unwrap();
+    disk.flush().unwrap();
+    disk.read_at(Bytes(7), &mut read).unwrap();
+    assert_eq!(&read, b"kept");
+    let partition = rig.namespace().open("disk:/0p0", OpenFlags::READ);
+    assert_eq!(partition.err(), Some(Errno::NOT_FOUND));
+}
+
+#[test]
+fn submissions_beyond_a_queues_depth_are_taken_as_room_appears() {
+    let (rig, _up, _) = start(MODELLED);
+    let disk = Disk::open(&rig.namespace(), "disk:/0", Direction::Read).unwrap();
+    let mut queue = disk.queue(4, Bytes::kib(4)).unwrap();
+    let read = Request {
+        size: Bytes::kib(4),
+        ..Request::nothing(0)
+    };
+    while queue.in_flight() < 8 {
+        _ = queue.submitter().post(&[read; 4]);
+        // qasd is to see these while it has no room.
+        std::thread::sleep(Duration::from_millis(100));
+    }
+    for _ in 0..8 {
+        let done = (0..30).find_map(|_| queue.wait_for(Duration::from_secs(1)).unwrap());
+        assert_eq!(done.unwrap().result, Ok(()));
+    }
+}

@@ -12,14 +12,27 @@ use units::{Bytes, Direction};
 use crate::qasd::{MODELLED, noise, playback, start};
 use crate::rig::{Rig, signal};
 
+const DROPSFS: &str = "[dropsfs]\ndevice = 'disk:/0'\n";
+
 fn qasd(rig: &Rig, generation: u32) -> About {
+    await_generation(generation, || {
+        Some(qasd_api::status(&rig.namespace()).ok()?.service)
+    })
+}
+
+fn dropsfs(rig: &Rig, generation: u32) -> About {
+    let dropsfs = dropsfs_api::Dropsfs::new(&rig.namespace());
+    await_generation(generation, || Some(dropsfs.status().ok()?.service))
+}
+
+fn await_generation(generation: u32, about: impl Fn() -> Option<About>) -> About {
     for _ in 0..6000 {
-        match qasd_api::status(&rig.namespace()) {
-            Ok(status) if status.service.generation >= generation => return status.service,
+        match about() {
+            Some(about) if about.generation >= generation => return about,
             _ => std::thread::sleep(Duration::from_millis(10)),
         }
     }
-    panic!("qasd has not reached generation {generation}");
+    panic!("the service has not reached generation {generation}");
 }
 
 #[test]
@@ -150,6 +163,68 @@ fn a_disk_and_a_reservation_carry_on_after_a_restart() {
     let id = after.id;
     assert_eq!(after, qasd_api::Grant { id, ..before });
     assert_eq!(reservation.grant(), Ok(after));
+}
+
+#[test]
+fn an_idle_writer_keeps_its_disk_across_restarts() {
+    let (rig, up, image) = start(MODELLED);
+    let disk = Disk::open(&rig.namespace(), "disk:/0", Direction::Write).unwrap();
+    for generation in [1, 2] {
+        signal("KILL", qasd(&rig, generation).pid);
+    }
+    qasd(&rig, 3);
+    rig.fails(1, "mkfs disk:/0 --force");
+    disk.renew().unwrap();
+    assert!(rig.read("disk.img") == image);
+
+    drop(disk);
+    rig.ok("mkfs disk:/0 --force");
+    up.stop();
+}
+
+#[test]
+fn a_restarted_service_gets_the_profile_as_it_was_at_the_start() {
+    let rig = Rig::default();
+    rig.ok("mkfs disk.img --size 16MiB");
+    let timing =
+        "request_size = '64KiB'\ndirection = 'read'\nworst_case = '20ms'\nsamples_ms = [5]";
+    let padding = "# more than an environment variable can hold\n".repeat(10_000);
+    let profile =
+        format!("profile_version = 1\ncapacity = '16MiB'\n[[timing]]\n{timing}\n{padding}");
+    rig.write("disk.profile", profile);
+    let up = rig.up(&format!("{MODELLED}profile = 'disk.profile'\n{DROPSFS}"));
+    std::fs::remove_file(rig.path("disk.profile")).unwrap();
+
+    signal("KILL", dropsfs(&rig, 1).pid);
+    dropsfs(&rig, 2);
+    signal("KILL", qasd(&rig, 1).pid);
+    qasd(&rig, 2);
+    assert_eq!(rig.json("status")["disks"][0]["timing"], "its profile");
+    up.stop();
+}
+
+#[test]
+fn a_new_supervisor_waits_while_the_services_of_a_killed_one_save_their_data() {
+    let (rig, data) = (Rig::default(), noise(2, 8 << 20));
+    rig.ok("mkfs disk.img --size 64MiB");
+    let system = format!("{MODELLED}{DROPSFS}");
+    let mut up = rig.up(&system);
+    let (pid, flags) = (dropsfs(&rig, 1).pid, OpenFlags::WRITE | OpenFlags::CREATE);
+    let file = rig.namespace().open("dropsfs:/unsynced", flags).unwrap();
+    file.write_at(0, &data).unwrap();
+    signal("KILL", up.pid());
+    up.wait();
+
+    // This stands in for a dropsfs with much to write. One that has finished already gets no signal.
+    let pause = format!("kill -s STOP {pid} && sleep 4 && kill -s CONT {pid}");
+    let mut pause = rig.command("sh", "-c").arg(pause).spawn().unwrap();
+    let up = rig.up(&system);
+    pause.wait().unwrap();
+    let file = rig.namespace().open("dropsfs:/unsynced", OpenFlags::READ);
+    let mut read = vec![0; data.len()];
+    assert_eq!(file.unwrap().read_at(0, &mut read), Ok(data.len()));
+    assert!(read == data);
+    up.stop();
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Starting, stopping and killing processes.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use units::Time;
@@ -19,7 +20,7 @@ pub struct State {
     name: String,
     pub uid: u32,
     pub generation: u32,
-    pub restart_state: Option<String>,
+    pub restart_state: BTreeMap<String, String>,
     pub stop_requested: bool,
     is_ready: bool,
     main_has_returned: bool,

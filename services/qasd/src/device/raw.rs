@@ -1,12 +1,16 @@
 //! A disk as the operating system offers it: a file, a block device or a driver's scheme.
 
 use std::io::ErrorKind;
+use std::time::Duration;
 
 use config::system;
-use platform::{Access, Caching, RawDisk, Result, Span};
+use platform::{Access, Caching, RawDisk, Result, Span, clock};
 use units::{Bytes, Direction};
 
 use super::Device;
+
+/// A qasd that has just withdrawn its scheme holds the disk until its process is gone.
+const BUSY_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub fn open(disk: &system::Disk) -> Result<RawDisk, String> {
     // Under a model the host's own disk should add as little time as it can.
@@ -14,10 +18,18 @@ pub fn open(disk: &system::Disk) -> Result<RawDisk, String> {
         Some(_) => Caching::Allow,
         None => Caching::Bypass,
     };
-    RawDisk::open(&disk.path, Access::Exclusive, caching).map_err(|error| match error.kind() {
-        ErrorKind::NotFound => "it does not exist; `drops mkfs` makes an image".into(),
-        _ => error.to_string(),
-    })
+    let limit = clock::now() + BUSY_TIMEOUT;
+    loop {
+        match RawDisk::open(&disk.path, Access::Exclusive, caching) {
+            Err(error) if error.kind() == ErrorKind::ResourceBusy && clock::now() < limit => {
+                clock::sleep_until(clock::now() + BUSY_TIMEOUT / 50);
+            }
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                return Err("it does not exist; `drops mkfs` makes an image".into());
+            }
+            outcome => return outcome.map_err(|error| error.to_string()),
+        }
+    }
 }
 
 impl Device for RawDisk {

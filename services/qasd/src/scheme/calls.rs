@@ -33,7 +33,7 @@ impl Server for Opened {
         if role.queue.is_some() || role.stream.is_some() {
             return Err(invalid("this handle is already a queue or a stream"));
         }
-        role.queue = Some(Queue::open(&self.disk, depth, memory)?);
+        role.queue = Some(Queue::for_client(&self.disk, depth, memory)?);
         Ok(())
     }
 

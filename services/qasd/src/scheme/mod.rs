@@ -48,7 +48,7 @@ impl DiskScheme {
     }
 
     /// The disk and region that `0` or `0p1` names.
-    fn find(&self, path: &str) -> Result<(&Arc<Disk>, Region)> {
+    pub fn find(&self, path: &str) -> Result<(&Arc<Disk>, Region)> {
         let number = |text: &str| text.parse::<usize>().map_err(|_| Errno::NOT_FOUND);
         let (disk, partition) = match path.split_once('p') {
             Some((disk, partition)) => (disk, Some(number(partition)?)),
