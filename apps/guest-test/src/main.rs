@@ -11,6 +11,7 @@ mod files;
 mod maps;
 mod nbd;
 mod programs;
+mod rules;
 mod system;
 mod users;
 
@@ -58,6 +59,7 @@ const CHECKS: &[Check] = named![
     system::a_playback_outlives_a_killed_dropsfs_and_qasd,
     system::the_system_stops_when_asked,
     system::streams_keep_their_promises_on_a_drive_model,
+    rules::plain_programs_record_and_play_under_a_rule,
     nbd::a_system_with_an_export_stops_with_or_without_clients,
     nbd::an_export_on_a_socket_serves_and_outlives_its_services,
     nbd::an_export_on_a_port_serves_and_outlives_its_services,
@@ -69,6 +71,8 @@ const ROLES: &[Check] = named![
     backend::be_middle,
     backend::be_greedy,
     backend::be_brief,
+    rules::be_recorder,
+    rules::be_player,
     users::be_user
 ];
 
