@@ -1,15 +1,17 @@
 //! Who is connected, and how many can be.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use super::monitor::Monitor;
+use platform::Monitor;
+
 use super::socket::Socket;
 
 /// With more clients in their handshake, the one that has been at it longest is dropped. So those
 /// that stall there need no time limit, and cannot keep others out.
-const MOST_NEGOTIATING: usize = 128;
+const MAX_NEGOTIATING: usize = 128;
 /// Each has a queue, of which a disk has twice as many.
-const MOST_SERVED: usize = 256;
+const MAX_SERVED: usize = 256;
 
 #[derive(Default)]
 pub struct Clients(Monitor<State>);
@@ -31,38 +33,30 @@ impl Clients {
     /// None once the server is stopping.
     pub fn enter(self: &Arc<Self>, socket: Socket) -> Option<Client> {
         let (clients, socket) = (Arc::clone(self), Arc::new(socket));
-        self.0.change(|State { all, stopping }| {
-            if *stopping {
-                return None;
-            }
-            let mut negotiating = (0..all.len()).filter(|&index| all[index].1.is_none());
-            if let Some(oldest) = negotiating.nth_back(MOST_NEGOTIATING - 1) {
-                all.remove(oldest).0.hang_up();
-            }
-            all.push((Arc::clone(&socket), None));
-            Some(Client { clients, socket })
-        })
+        let State { all, stopping } = &mut *self.0.lock();
+        if *stopping {
+            return None;
+        }
+        let mut negotiating = (0..all.len()).filter(|&index| all[index].1.is_none());
+        if let Some(oldest) = negotiating.nth_back(MAX_NEGOTIATING - 1) {
+            all.remove(oldest).0.hang_up();
+        }
+        all.push((Arc::clone(&socket), None));
+        Some(Client { clients, socket })
     }
 
     pub fn of_export(&self, name: &str) -> usize {
         let uses_it = |(_, export): &&(_, Option<String>)| export.as_deref() == Some(name);
-        self.0
-            .look(|state| state.all.iter().filter(uses_it).count())
+        self.0.lock().all.iter().filter(uses_it).count()
     }
 
-    /// Each connection ends when it has answered what it has been asked.
-    pub fn stop(&self) {
-        self.0.change(|state| {
-            state.stopping = true;
-            state
-                .all
-                .iter()
-                .for_each(|(socket, _)| socket.stop_receiving());
-        });
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.0.look(|state| state.all.is_empty())
+    /// Each connection ends when it has answered what it has been asked. This waits for that, up to `limit`.
+    pub fn stop(&self, limit: Duration) {
+        let mut state = self.0.lock();
+        state.stopping = true;
+        (state.all.iter()).for_each(|(socket, _)| socket.stop_receiving());
+        drop(state);
+        drop(self.0.wait_until_within(limit, |it| it.all.is_empty()));
     }
 }
 
@@ -81,22 +75,20 @@ impl Client {
                 ours.1 = choice;
             }
         };
-        self.clients.0.change(|State { all, .. }| {
-            if all.iter().filter(|(_, export)| export.is_some()).count() >= MOST_SERVED {
-                return Err(format!(
-                    "the server takes at most {MOST_SERVED} connections"
-                ));
-            }
-            note(all, Some(export.to_owned()));
-            Ok(())
-        })?;
-        open().inspect_err(|_| self.clients.0.change(|state| note(&mut state.all, None)))
+        let mut state = self.clients.0.lock();
+        if state.all.iter().filter(|(_, it)| it.is_some()).count() >= MAX_SERVED {
+            return Err(format!("the server takes at most {MAX_SERVED} connections"));
+        }
+        note(&mut state.all, Some(export.to_owned()));
+        drop(state);
+        open().inspect_err(|_| note(&mut self.clients.0.lock().all, None))
     }
 }
 
 impl Drop for Client {
     fn drop(&mut self) {
         let is_other = |(socket, _): &(Arc<Socket>, _)| !Arc::ptr_eq(socket, &self.socket);
-        self.clients.0.change(|state| state.all.retain(is_other));
+        self.clients.0.lock().all.retain(is_other);
+        self.clients.0.notify_all();
     }
 }

@@ -7,30 +7,30 @@ use qasd_api::Queue;
 use units::Bytes;
 
 use super::export::Export;
-use super::flight::Flight;
+use super::in_flight::InFlight;
 use super::intake::Intake;
 use super::replies::Replies;
-use super::rooms::Rooms;
+use super::slots::Slots;
 use super::socket::Socket;
 
-/// Longer requests are done in pieces, so that they need no more memory than a connection has.
-pub const LARGEST_PIECE: Bytes = Bytes::mib(2);
+/// Longer requests are done in segments, so that they need no more memory than a connection has.
+pub const MAX_SEGMENT: Bytes = Bytes::mib(2);
 
 /// What the two threads share.
 pub struct Connection<'a> {
     pub export: &'a Export,
     pub socket: &'a Socket,
-    pub rooms: &'a Rooms,
-    pub flight: Flight<'a>,
+    pub slots: &'a Slots,
+    pub in_flight: InFlight<'a>,
 }
 
 pub fn serve(export: &Export, socket: &Socket, queue: Queue) -> io::Result<()> {
-    let rooms = Rooms::new(export.depth, queue.memory().size());
+    let slots = Slots::new(export.depth, queue.memory().size());
     let connection = Connection {
         export,
         socket,
-        rooms: &rooms,
-        flight: Flight::new(queue.submitter(), export.depth),
+        slots: &slots,
+        in_flight: InFlight::new(queue.submitter(), export.depth),
     };
     socket.limit_sends();
     thread::scope(|scope| {
@@ -38,7 +38,7 @@ pub fn serve(export: &Export, socket: &Socket, queue: Queue) -> io::Result<()> {
         let reply = || Replies::run(&connection, queue);
         let replies = process::without_exit(|| replies.spawn_scoped(scope, reply))?;
         let asking = Intake::run(&connection);
-        rooms.wait_until_all_are_free();
+        slots.wait_until_all_are_free();
         connection.end();
         let answering = replies.join().unwrap_or(Ok(()));
         answering.and(asking)
@@ -48,7 +48,7 @@ pub fn serve(export: &Export, socket: &Socket, queue: Queue) -> io::Result<()> {
 impl Connection<'_> {
     /// Makes both threads finish.
     pub fn end(&self) {
-        self.flight.close();
+        self.in_flight.close();
         self.socket.hang_up();
     }
 }

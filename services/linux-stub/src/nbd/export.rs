@@ -4,18 +4,18 @@ use platform::{Namespace, process};
 use qasd_api::{Demand, Disk, Error, Grant, Queue, Reservation, Result};
 use units::{Bytes, Direction};
 
-use super::claims::Claims;
-use super::connection::LARGEST_PIECE;
+use super::connection::MAX_SEGMENT;
+use super::locks::SectorLocks;
 
 use super::wire::Offer;
 
 /// What a connection can have under way. With a reservation it is two periods' worth, if that is more.
 const DEPTH: (u32, u32) = (128, 1024);
-const MEMORY: (Bytes, Bytes) = (Bytes(2 * LARGEST_PIECE.0), Bytes::mib(64));
+const MEMORY: (Bytes, Bytes) = (Bytes(2 * MAX_SEGMENT.0), Bytes::mib(64));
 
 pub struct Export {
     pub offer: Offer,
-    pub claims: Claims,
+    pub locks: SectorLocks,
     pub depth: u32,
     memory: Bytes,
     disk: Disk,
@@ -41,7 +41,7 @@ impl Export {
                 sector: disk.geometry().sector,
                 read_only: config.read_only,
             },
-            claims: Claims::default(),
+            locks: SectorLocks::default(),
             depth: requests.clamp(DEPTH.0, DEPTH.1),
             memory: (size * requests.into()).clamp(MEMORY.0, MEMORY.1),
             disk,

@@ -1,6 +1,6 @@
-//! A connection's first thread, which turns the client's requests into pieces for qasd.
+//! A connection's first thread, which turns the client's requests into segments for qasd.
 //!
-//! Pieces gather in a batch for as long as there is more to do at once. The batch must be submitted
+//! Segments gather in a batch for as long as there is more to do at once. The batch must be submitted
 //! before any wait: the client, the memory and other connections may all be waiting for it.
 
 use std::io::{self, ErrorKind, Read};
@@ -10,8 +10,8 @@ use platform::Span;
 use qasd_api::Request;
 use units::{Bytes, Direction};
 
-use super::connection::{Connection, LARGEST_PIECE};
-use super::flight::Piece;
+use super::connection::{Connection, MAX_SEGMENT};
+use super::in_flight::Segment;
 use super::wire::{self, Command, Fault, REQUEST_SIZE};
 
 /// One read takes in so much, which is many small requests.
@@ -25,7 +25,7 @@ pub struct Intake<'c, 'a> {
     unread: Range<usize>,
     /// How much the next read may take in.
     appetite: usize,
-    batch: Vec<Piece<'a>>,
+    batch: Vec<Segment<'a>>,
     serial: u64,
 }
 
@@ -75,9 +75,9 @@ impl<'c, 'a> Intake<'c, 'a> {
         step: fn(u32) -> Request,
         fault: Option<Fault>,
     ) -> io::Result<()> {
-        let mut piece = self.piece(asked, 0..asked.length, 0)?;
-        (piece.step, piece.fault) = (step(piece.room.tag), fault);
-        self.batch.push(piece);
+        let mut segment = self.segment(asked, 0..asked.length, 0)?;
+        (segment.step, segment.fault) = (step(segment.slot.tag), fault);
+        self.batch.push(segment);
         Ok(())
     }
 
@@ -91,48 +91,48 @@ impl<'c, 'a> Intake<'c, 'a> {
             let is_patch = writes && (first < at || end < first + sector);
             let to = match (is_patch, writes) {
                 (true, _) => end.min(first + sector),
-                (false, true) => end.round_down(sector).min(first + LARGEST_PIECE),
-                (false, false) => end.min(first + LARGEST_PIECE),
+                (false, true) => end.round_down(sector).min(first + MAX_SEGMENT),
+                (false, false) => end.min(first + MAX_SEGMENT),
             };
             let size = to.round_up(sector) - first;
             let [from, up_to] = [at, to].map(|place| (place - asked.offset).0 as u32);
 
-            let mut piece = self.piece(asked, from..up_to, size.as_usize())?;
-            let start = piece.room.bytes.start + (at - first).as_usize();
-            piece.data = start..start + piece.part.len();
-            (piece.step.at, piece.step.size) = (first, size);
-            piece.step.buffer = piece.room.bytes.start;
+            let mut segment = self.segment(asked, from..up_to, size.as_usize())?;
+            let start = segment.slot.bytes.start + (at - first).as_usize();
+            segment.data = start..start + segment.part.len();
+            (segment.step.at, segment.step.size) = (first, size);
+            segment.step.buffer = segment.slot.bytes.start;
             if writes {
-                self.prepare_write(&mut piece, is_patch)?;
+                self.prepare_write(&mut segment, is_patch)?;
             }
-            self.batch.push(piece);
+            self.batch.push(segment);
             at = to;
         }
         Ok(())
     }
 
-    /// The claim comes after the payload, so that a client that stalls in the middle holds none.
-    fn prepare_write(&mut self, piece: &mut Piece<'a>, is_patch: bool) -> io::Result<()> {
-        let has_payload = piece.asked.command == Command::Write;
+    /// The lock comes after the payload, so that a client that stalls in the middle holds none.
+    fn prepare_write(&mut self, segment: &mut Segment<'a>, is_patch: bool) -> io::Result<()> {
+        let has_payload = segment.asked.command == Command::Write;
         if is_patch {
-            let patch = piece.patch.insert(vec![0; piece.data.len()]);
+            let patch = segment.patch.insert(vec![0; segment.data.len()]);
             if has_payload {
                 self.read_exact(patch)?;
             }
         } else {
-            piece.step.direction = Direction::Write;
+            segment.step.direction = Direction::Write;
             match has_payload {
-                true => self.receive(piece.span())?,
-                false => piece.span().zero(),
+                true => self.receive(segment.span())?,
+                false => segment.span().zero(),
             }
         }
-        let Request { at, size, .. } = piece.step;
-        let claim = self.connection.export.claims.claim(at..at + size, is_patch);
-        if !claim.is_granted() {
+        let Request { at, size, .. } = segment.step;
+        let lock = self.connection.export.locks.lock(at..at + size, is_patch);
+        if !lock.is_granted() {
             self.submit()?;
-            claim.wait();
+            lock.wait();
         }
-        piece.claim = Some(claim);
+        segment.lock = Some(lock);
         Ok(())
     }
 
@@ -154,37 +154,39 @@ impl<'c, 'a> Intake<'c, 'a> {
         }
     }
 
-    /// A piece that does nothing yet, with `size` bytes of memory.
-    fn piece(
+    /// A segment that does nothing yet, with `size` bytes of memory.
+    fn segment(
         &mut self,
         asked: wire::Request,
         part: Range<u32>,
         size: usize,
-    ) -> io::Result<Piece<'a>> {
-        let Connection { rooms, flight, .. } = self.connection;
-        let room = match rooms.try_take(size) {
-            Some(room) => room,
+    ) -> io::Result<Segment<'a>> {
+        let Connection {
+            slots, in_flight, ..
+        } = self.connection;
+        let slot = match slots.try_take(size) {
+            Some(slot) => slot,
             None => {
                 self.submit()?;
-                rooms.take(size)
+                slots.take(size)
             }
         };
-        Ok(Piece {
+        Ok(Segment {
             asked,
             serial: self.serial,
             part,
             data: 0..0,
-            step: Request::nothing(room.tag),
+            step: Request::nothing(slot.tag),
             patch: None,
             fault: None,
-            claim: None,
-            room,
-            queue: flight.queue()?,
+            lock: None,
+            slot,
+            queue: in_flight.queue()?,
         })
     }
 
     fn submit(&mut self) -> io::Result<()> {
-        self.connection.flight.submit(&mut self.batch)
+        self.connection.in_flight.submit(&mut self.batch)
     }
 
     /// Up to `most` of the bytes that have already arrived.

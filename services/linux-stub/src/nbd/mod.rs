@@ -1,19 +1,19 @@
 //! The block device: an NBD server over `disk:/`.
 //!
 //! Each connection has a queue of its own at qasd, and its data goes straight between the socket
-//! and that queue's memory. Connections share only an export's reservation and its [`claims`], and
+//! and that queue's memory. Connections share only an export's reservation and its [`locks`], and
 //! hold neither while they wait for their client.
 
-mod claims;
 mod clients;
 mod connection;
 mod export;
-mod flight;
 mod handshake;
+mod in_flight;
 mod intake;
-mod monitor;
+mod locks;
+
 mod replies;
-mod rooms;
+mod slots;
 mod socket;
 mod wire;
 
@@ -23,7 +23,7 @@ use std::thread;
 use std::time::Duration;
 
 use config::nbd::Address;
-use platform::{Errno, Namespace, clock, process};
+use platform::{Errno, Namespace, process};
 use serde::{Deserialize, Serialize};
 use units::{Bandwidth, Bytes};
 
@@ -142,11 +142,7 @@ impl Server {
         self.endpoints
             .iter()
             .for_each(|endpoint| endpoint.listener.withdraw());
-        self.clients.stop();
-        let limit = clock::now() + DRAIN_TIMEOUT;
-        while !self.clients.is_empty() && clock::now() < limit {
-            thread::sleep(Duration::from_millis(5));
-        }
+        self.clients.stop(DRAIN_TIMEOUT);
     }
 }
 

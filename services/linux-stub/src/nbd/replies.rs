@@ -1,7 +1,7 @@
 //! A connection's second thread, which takes qasd's completions and answers the client.
 //!
 //! It goes on taking them while the client does not read, since a finished write has to give up its
-//! claim. Each reply keeps its room until it is sent, so such a client soon can ask for no more.
+//! lock. Each reply keeps its slot until it is sent, so such a client soon can ask for no more.
 
 use std::collections::{HashMap, VecDeque};
 use std::io;
@@ -12,26 +12,26 @@ use qasd_api::{Completion, Queue, Request};
 use units::Direction;
 
 use super::connection::Connection;
-use super::flight::Piece;
+use super::in_flight::Segment;
 use super::socket::Part;
 use super::wire::{Fault, REPLY_SIZE};
 
 /// How soon a qasd that has died is noticed.
 const PATIENCE: Duration = Duration::from_millis(100);
-/// One send takes replies up to about this size, so that rooms come free in a steady flow.
+/// One send takes replies up to about this size, so that slots come free in a steady flow.
 const SEND_SIZE: usize = 256 << 10;
 const SEND_COUNT: usize = 128;
 
 pub struct Replies<'c, 'a> {
     connection: &'c Connection<'a>,
     queue: Queue,
-    /// How far the writes that have several pieces are, by their serial number.
+    /// How far the writes that have several segments are, by their serial number.
     writes: HashMap<u64, Tally>,
-    /// Pieces with a further step to take.
-    again: Vec<Piece<'a>>,
-    /// Pieces that wait for their turn on the socket.
-    ready: VecDeque<Piece<'a>>,
-    /// A read of several pieces that has been begun. Nothing can come between them.
+    /// Segments with a further step to take.
+    again: Vec<Segment<'a>>,
+    /// Segments that wait for their turn on the socket.
+    ready: VecDeque<Segment<'a>>,
+    /// A read of several segments that has been begun. Nothing can come between them.
     long_read: Option<LongRead>,
     outbox: VecDeque<Reply<'a>>,
     /// How much of the outbox's first reply has gone.
@@ -47,18 +47,18 @@ struct Tally {
 struct LongRead {
     serial: u64,
     next: u32,
-    /// Its first piece has failed, and the reply has said so.
+    /// Its first segment has failed, and the reply has said so.
     refused: bool,
 }
 
 struct Reply<'a> {
     header: Option<[u8; REPLY_SIZE]>,
-    piece: Piece<'a>,
+    segment: Segment<'a>,
 }
 
 impl Reply<'_> {
     fn size(&self) -> usize {
-        self.header.map_or(0, |header| header.len()) + self.piece.data.len()
+        self.header.map_or(0, |header| header.len()) + self.segment.data.len()
     }
 }
 
@@ -77,30 +77,32 @@ impl<'c, 'a> Replies<'c, 'a> {
         };
         let outcome = replies.serve();
         connection.end();
-        // A write keeps its claim for as long as it can reach the disk.
+        // A write keeps its lock for as long as it can reach the disk.
         while let Ok(completion) = replies.queue.wait() {
-            connection.flight.land(completion.tag);
+            connection.in_flight.complete(completion.tag);
         }
-        connection.flight.abandon();
+        connection.in_flight.abandon();
         outcome
     }
 
     fn serve(&mut self) -> io::Result<()> {
-        let Connection { export, flight, .. } = self.connection;
-        while !flight.is_closed() {
+        let Connection {
+            export, in_flight, ..
+        } = self.connection;
+        while !in_flight.is_closed() {
             let limit = match self.outbox.is_empty() {
                 true => Some(PATIENCE),
                 false => (self.send()? == 0).then_some(Duration::ZERO),
             };
             match self.take_completions(limit) {
-                Err(error) if error.errno() == Errno::STALE && !flight.is_closed() => {
+                Err(error) if error.errno() == Errno::STALE && !in_flight.is_closed() => {
                     self.queue = export.queue().map_err(io::Error::other)?;
-                    flight.renew(self.queue.submitter())?;
+                    in_flight.renew(self.queue.submitter())?;
                 }
                 Err(error) if error.errno() == Errno::STALE => {}
                 other => other.map_err(io::Error::other)?,
             }
-            flight.submit(&mut self.again)?;
+            in_flight.submit(&mut self.again)?;
             self.line_up()?;
         }
         Ok(())
@@ -113,62 +115,65 @@ impl<'c, 'a> Replies<'c, 'a> {
             None => self.queue.poll()?,
         };
         while let Some(Completion { tag, result }) = next {
-            if let Some(mut piece) = self.connection.flight.land(tag) {
-                piece.fault = piece.fault.or(result.err().map(fault));
-                self.advance(piece);
+            if let Some(mut segment) = self.connection.in_flight.complete(tag) {
+                segment.fault = segment.fault.or(result.err().map(fault));
+                self.advance(segment);
             }
             next = self.queue.poll()?;
         }
         Ok(())
     }
 
-    /// Decides what becomes of a piece whose step is done.
-    fn advance(&mut self, mut piece: Piece<'a>) {
-        if let (Some(patch), None) = (piece.patch.take(), piece.fault) {
-            piece.span().copy_from(&patch);
-            piece.step.direction = Direction::Write;
-            return self.again.push(piece);
+    /// Decides what becomes of a segment whose step is done.
+    fn advance(&mut self, mut segment: Segment<'a>) {
+        if let (Some(patch), None) = (segment.patch.take(), segment.fault) {
+            segment.span().copy_from(&patch);
+            segment.step.direction = Direction::Write;
+            return self.again.push(segment);
         }
-        if piece.claim.take().is_some() {
-            let Some(whole) = self.tally(&piece) else {
+        if segment.lock.take().is_some() {
+            let Some(whole) = self.tally(&segment) else {
                 return;
             };
-            (piece.part, piece.data) = (0..whole.done, 0..0);
-            piece.fault = whole.fault;
-            if piece.asked.is_forced() && piece.fault.is_none() {
-                piece.step = Request::flush(piece.room.tag);
-                return self.again.push(piece);
+            (segment.part, segment.data) = (0..whole.done, 0..0);
+            segment.fault = whole.fault;
+            if segment.asked.is_forced() && segment.fault.is_none() {
+                segment.step = Request::flush(segment.slot.tag);
+                return self.again.push(segment);
             }
         }
-        self.ready.push_back(piece);
+        self.ready.push_back(segment);
     }
 
-    /// Counts a piece of a write. With the last, it says how all of them went.
-    fn tally(&mut self, piece: &Piece<'a>) -> Option<Tally> {
-        let mut tally = self.writes.remove(&piece.serial).unwrap_or_default();
-        tally.done += piece.part.len() as u32;
-        tally.fault = tally.fault.or(piece.fault);
-        if tally.done == piece.asked.length {
+    /// Counts a segment of a write. With the last, it says how all of them went.
+    fn tally(&mut self, segment: &Segment<'a>) -> Option<Tally> {
+        let mut tally = self.writes.remove(&segment.serial).unwrap_or_default();
+        tally.done += segment.part.len() as u32;
+        tally.fault = tally.fault.or(segment.fault);
+        if tally.done == segment.asked.length {
             return Some(tally);
         }
-        self.writes.insert(piece.serial, tally);
+        self.writes.insert(segment.serial, tally);
         None
     }
 
     /// Moves to the outbox whatever can be sent now, in the order in which it must be.
     fn line_up(&mut self) -> io::Result<()> {
         loop {
-            let is_next = |piece: &Piece<'a>| match &self.long_read {
-                Some(read) => (piece.serial, piece.part.start) == (read.serial, read.next),
-                None => piece.part.start == 0,
+            let is_next = |segment: &Segment<'a>| match &self.long_read {
+                Some(read) => (segment.serial, segment.part.start) == (read.serial, read.next),
+                None => segment.part.start == 0,
             };
             let next = self.ready.iter().position(is_next);
-            let Some(mut piece) = next.and_then(|index| self.ready.remove(index)) else {
+            let Some(mut segment) = next.and_then(|index| self.ready.remove(index)) else {
                 return Ok(());
             };
             let (header, refused) = match self.long_read.take() {
-                None => (Some(piece.asked.reply(piece.fault)), piece.fault.is_some()),
-                Some(read) if read.refused || piece.fault.is_none() => (None, read.refused),
+                None => (
+                    Some(segment.asked.reply(segment.fault)),
+                    segment.fault.is_some(),
+                ),
+                Some(read) if read.refused || segment.fault.is_none() => (None, read.refused),
                 // The header has promised data, and the protocol has no way to take that back.
                 Some(_) => {
                     return Err(io::Error::other(
@@ -176,8 +181,8 @@ impl<'c, 'a> Replies<'c, 'a> {
                     ));
                 }
             };
-            if piece.part.end < piece.asked.length {
-                let (serial, next) = (piece.serial, piece.part.end);
+            if segment.part.end < segment.asked.length {
+                let (serial, next) = (segment.serial, segment.part.end);
                 self.long_read = Some(LongRead {
                     serial,
                     next,
@@ -185,10 +190,10 @@ impl<'c, 'a> Replies<'c, 'a> {
                 });
             }
             if refused {
-                piece.data = 0..0;
+                segment.data = 0..0;
             }
             if header.is_some() || !refused {
-                self.outbox.push_back(Reply { header, piece });
+                self.outbox.push_back(Reply { header, segment });
             }
         }
     }
@@ -198,7 +203,7 @@ impl<'c, 'a> Replies<'c, 'a> {
         let (mut parts, mut size, mut skip) = (Vec::new(), 0, self.sent);
         for reply in self.outbox.iter().take(SEND_COUNT) {
             let header = reply.header.as_ref().map_or(&[][..], |header| header);
-            let both = [Part::of_bytes(header), Part::of_span(reply.piece.span())];
+            let both = [Part::of_bytes(header), Part::of_span(reply.segment.span())];
             parts.extend(both.map(|part| part.after(&mut skip)));
             size += reply.size();
             if size >= SEND_SIZE {

@@ -164,10 +164,10 @@ impl Socket {
 
     /// Says how many bytes have gone, which is none if the client is not reading. It may shorten `parts`.
     pub fn send(&self, parts: &mut [Part<'_>]) -> io::Result<usize> {
-        let mut room = LARGEST_TRANSFER;
+        let mut slot = LARGEST_TRANSFER;
         for Part(part, _) in &mut *parts {
-            part.iov_len = part.iov_len.min(room);
-            room -= part.iov_len;
+            part.iov_len = part.iov_len.min(slot);
+            slot -= part.iov_len;
         }
         // SAFETY: a `Part` is an `iovec` of memory that is valid for reads while it lives.
         let sent = unsafe {

@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use super::monitor::Monitor;
+use platform::Monitor;
 
-pub struct Rooms {
+pub struct Slots {
     free: Monitor<Free>,
     depth: usize,
 }
@@ -16,13 +16,13 @@ struct Free {
 }
 
 /// A tag and some bytes of the memory, until it is dropped.
-pub struct Room<'a> {
-    rooms: &'a Rooms,
+pub struct Slot<'a> {
+    slots: &'a Slots,
     pub tag: u32,
     pub bytes: Range<usize>,
 }
 
-impl Rooms {
+impl Slots {
     pub fn new(depth: u32, memory: usize) -> Self {
         let (tags, runs) = ((0..depth).collect(), Vec::from_iter(Some(0..memory)));
         Self {
@@ -31,21 +31,26 @@ impl Rooms {
         }
     }
 
-    pub fn try_take(&self, size: usize) -> Option<Room<'_>> {
-        self.free.change(|free| self.cut(free, size))
+    pub fn try_take(&self, size: usize) -> Option<Slot<'_>> {
+        self.cut(&mut self.free.lock(), size)
     }
 
-    pub fn take(&self, size: usize) -> Room<'_> {
-        self.free.wait_for(|free| self.cut(free, size))
+    pub fn take(&self, size: usize) -> Slot<'_> {
+        let mut free = self.free.lock();
+        loop {
+            match self.cut(&mut free, size) {
+                Some(slot) => return slot,
+                None => free = self.free.wait(free),
+            }
+        }
     }
 
     pub fn wait_until_all_are_free(&self) {
-        self.free
-            .wait_for(|free| (free.tags.len() == self.depth).then_some(()));
+        drop(self.free.wait_until(|free| free.tags.len() == self.depth));
     }
 
     /// The first fit is what was used last, and so is still in the processor's cache.
-    fn cut(&self, free: &mut Free, size: usize) -> Option<Room<'_>> {
+    fn cut(&self, free: &mut Free, size: usize) -> Option<Slot<'_>> {
         let &tag = free.tags.last()?;
         let mut bytes = 0..0;
         if size > 0 {
@@ -58,41 +63,43 @@ impl Rooms {
             }
         }
         free.tags.pop();
-        Some(Room {
-            rooms: self,
+        Some(Slot {
+            slots: self,
             tag,
             bytes,
         })
     }
 }
 
-impl Drop for Room<'_> {
+impl Drop for Slot<'_> {
     fn drop(&mut self) {
-        self.rooms.free.change(|Free { tags, runs }| {
-            tags.push(self.tag);
-            if !self.bytes.is_empty() {
-                let index = runs.partition_point(|run| run.start < self.bytes.start);
-                runs.insert(index, self.bytes.clone());
-                runs.dedup_by(|next, run| {
-                    let touch = run.end == next.start;
-                    if touch {
-                        run.end = next.end;
-                    }
-                    touch
-                });
-            }
-        });
+        let mut free = self.slots.free.lock();
+        let Free { tags, runs } = &mut *free;
+        tags.push(self.tag);
+        if !self.bytes.is_empty() {
+            let index = runs.partition_point(|run| run.start < self.bytes.start);
+            runs.insert(index, self.bytes.clone());
+            runs.dedup_by(|next, run| {
+                let touch = run.end == next.start;
+                if touch {
+                    run.end = next.end;
+                }
+                touch
+            });
+        }
+        drop(free);
+        self.slots.free.notify_all();
     }
 }
 
 #[test]
-fn rooms_never_overlap_and_join_up_again() {
-    let (rooms, mut random) = (Rooms::new(16, 100), fastrand::Rng::with_seed(1));
-    let mut held: Vec<Room<'_>> = Vec::new();
+fn slots_never_overlap_and_join_up_again() {
+    let (slots, mut random) = (Slots::new(16, 100), fastrand::Rng::with_seed(1));
+    let mut held: Vec<Slot<'_>> = Vec::new();
     for _ in 0..10_000 {
-        match rooms.try_take(random.usize(..20)) {
+        match slots.try_take(random.usize(..20)) {
             Some(new) => {
-                let is_apart = |old: &Room<'_>| {
+                let is_apart = |old: &Slot<'_>| {
                     old.tag != new.tag && old.bytes.clone().all(|byte| !new.bytes.contains(&byte))
                 };
                 assert!(held.iter().all(is_apart) && new.bytes.end <= 100);
@@ -102,5 +109,5 @@ fn rooms_never_overlap_and_join_up_again() {
         }
     }
     held.clear();
-    assert!(rooms.try_take(100).is_some());
+    assert!(slots.try_take(100).is_some());
 }
