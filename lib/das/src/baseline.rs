@@ -12,7 +12,7 @@ use crate::subset::{Gate, Subset};
 use crate::timetable::Timetable;
 
 impl Subset {
-    /// Reuther 2006, Figure 5.2, with two mends in its favour: a stream with nothing queued claims no
+    /// Reuther 2006, Figure 5.2, with two corrections in its favour: a stream with nothing queued claims no
     /// time, and a period that is overbooked at worst leaves none instead of less than none.
     pub fn follow_the_thesis(&mut self, timetable: &Timetable, now: Time) {
         let blocking = timetable.blocking;

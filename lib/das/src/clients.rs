@@ -14,7 +14,7 @@ const SLICE: Duration = Duration::from_millis(250);
 /// A client with no more requests than this is likely to be waiting for them.
 const FEW: u32 = 4;
 /// Such a client does not have to wait for its turn in the round for longer than this.
-const PATIENCE: Duration = Duration::from_millis(50);
+const MAX_SYNC_WAIT: Duration = Duration::from_millis(50);
 /// The fair policy goes out of its way for an overdue request once in this much slack. SATFUF goes
 /// for every one, so under load they all become overdue and it ends up as FIFO (Reuther 2006, 6.2.3).
 const SLACK_PER_RESCUE: Duration = Duration::from_millis(250);
@@ -127,14 +127,14 @@ impl Clients {
     }
 
     /// The client with few requests that has waited longest, if that is too long.
-    pub fn impatient(&self, now: Time) -> Option<u32> {
-        let is_impatient = |client: &Client| {
+    pub fn longest_waiting(&self, now: Time) -> Option<u32> {
+        let is_late = |client: &Client| {
             (1..=FEW).contains(&client.queued)
                 && client.used < SLICE
-                && client.waiting_since + PATIENCE < now
+                && client.waiting_since + MAX_SYNC_WAIT < now
         };
         let clients = (0..).zip(&self.clients);
-        let impatient = clients.filter(|(_, client)| is_impatient(client));
-        Some(impatient.min_by_key(|(_, client)| client.waiting_since)?.0)
+        let late = clients.filter(|(_, client)| is_late(client));
+        Some(late.min_by_key(|(_, client)| client.waiting_since)?.0)
     }
 }

@@ -3,6 +3,8 @@
 //! Each decision has two steps (Reuther 2006, 3.3). First comes the Dynamic Active Subset: all
 //! requests that may go now without putting a promise at risk. Then a [`Policy`] picks any of them.
 //!
+//! A [`Table`] admits streams, and keeps the scheduler's terms in step.
+//!
 //! It must never read a clock, block or do I/O, so that qasd and the simulator run the same code.
 //! It allocates when streams are added or changed, and not while it dispatches.
 //!
@@ -52,6 +54,7 @@ mod settings;
 mod slack;
 mod stream;
 mod subset;
+mod table;
 #[cfg(test)]
 mod tests;
 mod timetable;
@@ -63,3 +66,4 @@ pub use messages::{
 };
 pub use scheduler::{MOST_DEADLINES, Scheduler};
 pub use settings::{Kind, Policy, Settings, Surplus, UnknownName};
+pub use table::{Entry, Proposal, Table};

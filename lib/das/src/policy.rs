@@ -72,7 +72,7 @@ impl<T> Picker<'_, T> {
             if may_rescue && let Some(index) = self.overdue() {
                 return Some(index);
             }
-            let client = Source::Client(self.clients.impatient(self.now)?);
+            let client = Source::Client(self.clients.longest_waiting(self.now)?);
             return self.oldest(|entry| entry.source == client);
         }
         (self.policy == Policy::Satfuf).then(|| self.overdue())?

@@ -1,4 +1,4 @@
-//! One stream's books: what it is owed, and what it may spend.
+//! One stream's accounting: what it is owed, and what it may spend.
 
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use units::{Quality, Time};
 use crate::work::{Claims, Work, nanos};
 use crate::{Account, Kind, Settings, Surplus};
 
-/// Being ahead counts for less than one request, so that good times never pay for a long drought.
+/// Credit is capped below one request, so that earlier surplus cannot offset a long run of misses.
 const MOST_CREDIT: f64 = 0.999;
 /// Where surplus is welcome, a stream keeps this many requests above its floor.
 const CUSHION: f64 = 2.0;
@@ -104,7 +104,7 @@ impl Stream {
         self.terms.quality.is_hard()
     }
 
-    /// Orders a level's streams. Of equal qualities, whoever is furthest behind is the last to lose again.
+    /// Orders a level's streams: by quality, and then the furthest behind first.
     pub fn precedence(&self) -> (Quality, u64) {
         (self.terms.quality, self.arrears)
     }
@@ -121,7 +121,7 @@ impl Stream {
         }
     }
 
-    /// Closes the books on one period, and opens them on the one that begins `now`.
+    /// Accounts for the period that has ended, and sets up the one that begins `now`.
     pub fn turn_period(&mut self, now: Time, any_is_crowded_out: bool) {
         let past = std::mem::take(&mut self.this_period);
         self.account.due += past.due;

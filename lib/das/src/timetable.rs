@@ -84,10 +84,7 @@ impl Timetable {
     }
 
     pub fn add(&mut self, terms: Terms) -> Result<StreamId, StreamError> {
-        let harmonic = |level: &Level| {
-            let (own, other) = (terms.period.as_nanos(), level.period.as_nanos());
-            own.is_multiple_of(other) || other.is_multiple_of(own)
-        };
+        let harmonic = |level: &Level| qas::are_harmonic(terms.period, level.period);
         if terms.period.is_zero() || !self.levels.iter().all(harmonic) {
             return Err(StreamError::Period);
         }

@@ -3,7 +3,7 @@
 //!
 //! Admission keeps no state. To let a stream join, admit the running streams' [`Admitted::demand`]s
 //! followed by the new one. [`Admission::change`] does the like for a new rate. When a stream leaves,
-//! the others' terms stay good.
+//! the others' terms stay good. The scheduler's `das::Table` keeps that state.
 //!
 //! It must never admit hard streams that some sequence of service times up to the worst case could
 //! defeat, and no demand may make it panic or take memory without bound.
@@ -44,3 +44,4 @@ pub use disk::Disk;
 pub use plan::{Admitted, Plan, Room, Terms};
 pub use refusal::{Cause, Refusal};
 pub use service_times::{NoServiceTimes, ServiceTimes};
+pub use shape::are_harmonic;

@@ -155,6 +155,12 @@ fn cheapest(tasks: Vec<Task>) -> Option<Task> {
     tasks.into_iter().rfind(good)
 }
 
+/// Whether one of two periods divides the other, as any two on a disk must.
+pub fn are_harmonic(one: Duration, other: Duration) -> bool {
+    let (shorter, longer) = (one.min(other), one.max(other));
+    longer.as_nanos().is_multiple_of(shorter.as_nanos())
+}
+
 /// Harmonic periods, in nanoseconds.
 #[derive(Default)]
 struct Periods(BTreeSet<u64>);

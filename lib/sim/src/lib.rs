@@ -14,5 +14,5 @@ pub mod workload;
 
 pub use file::{FILE_SIZE, Placement};
 pub use hardware::Hardware;
-pub use results::{BestEffortResults, DeadlineResults, Results, Turn, User};
+pub use results::{BestEffortResults, DeadlineResults, Dispatch, Results, User};
 pub use simulation::Simulation;

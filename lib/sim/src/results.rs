@@ -51,7 +51,7 @@ impl BestEffortResults {
 
 /// One request's time on the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Turn {
+pub struct Dispatch {
     pub start: Time,
     pub took: Duration,
     pub user: User,

@@ -3,24 +3,20 @@
 use std::collections::VecDeque;
 
 use config::script::{Action, Event};
-use das::{Account, Request, Scheduler, StreamError, StreamId};
+use das::{Account, Request, Scheduler, StreamError, StreamId, Table};
 use disk_model::{Blocks, Layout};
-use qas::{Admission, Admitted, Rate, Refusal};
-use units::{Bandwidth, Bytes, Direction, Time};
+use qas::{Rate, Refusal};
+use units::{Bytes, Direction, Time};
 
 use crate::simulation::Token;
 use crate::{DeadlineResults, Simulation, User};
 
-/// What a stream is now.
-pub(crate) enum Member {
-    Admitted(StreamId, Admitted),
-    Left(Account),
-}
-
 pub(crate) struct Script<'a> {
     simulation: &'a Simulation,
-    /// In the plan's order.
-    pub members: Vec<Member>,
+    /// Each stream has its index in the plan.
+    table: Table<usize>,
+    /// By the same index: the accounts of those that have left.
+    accounts: Vec<Account>,
     pub deadlines: DeadlineResults,
     pub refusals: Vec<(Time, Refusal)>,
     events: VecDeque<Event>,
@@ -32,28 +28,26 @@ impl<'a> Script<'a> {
     /// Starts every stream but those whose first event is their start.
     pub fn begin(
         simulation: &'a Simulation,
-        ids: &[StreamId],
+        table: Table<usize>,
         scheduler: &mut Scheduler<Token>,
     ) -> Result<Self, StreamError> {
         let mut events = simulation.events.clone();
         events.sort_by_key(|event| event.at);
-        let starts_at_once = |&(index, _): &(usize, StreamId)| {
-            let first = events.iter().find(|event| event.stream == index);
+        let starts_at_once = |entry: &&das::Entry<usize>| {
+            let first = events.iter().find(|event| event.stream == entry.owner);
             first.is_none_or(|event| event.action != Action::Start)
         };
-        let first = ids.iter().copied().enumerate().filter(starts_at_once);
-        scheduler.start(Time::ZERO, &Vec::from_iter(first.map(|(_, id)| id)))?;
+        let first = table.entries().iter().filter(starts_at_once);
+        scheduler.start(Time::ZERO, &Vec::from_iter(first.map(|entry| entry.id)))?;
 
-        let members = ids.iter().zip(&simulation.streams);
         let (capacity, size) = (
             simulation.hardware.capacity(),
             simulation.disk.best_effort_limit(),
         );
         Ok(Self {
             simulation,
-            members: members
-                .map(|(&id, stream)| Member::Admitted(id, stream.clone()))
-                .collect(),
+            table,
+            accounts: vec![Account::default(); simulation.streams.len()],
             deadlines: DeadlineResults::default(),
             refusals: Vec::new(),
             events: events.into(),
@@ -109,51 +103,34 @@ impl<'a> Script<'a> {
         event: Event,
         scheduler: &mut Scheduler<Token>,
     ) -> Result<(), StreamError> {
-        let Some(id) = self.id(event.stream) else {
+        let Some(index) = self.table.position(|&stream| stream == event.stream) else {
             return Ok(());
         };
+        let id = self.table.entries()[index].id;
         match event.action {
             Action::Start => _ = scheduler.start(now, &[id])?,
             Action::Stop => scheduler.stop(id)?,
-            Action::Leave => self.members[event.stream] = Member::Left(scheduler.remove(id)?),
-            Action::Change(bandwidth) => self.change(now, id, bandwidth, scheduler)?,
+            Action::Leave => self.accounts[event.stream] = self.table.remove(index, scheduler)?,
+            Action::Change(bandwidth) => match self.table.change(index, Rate::Bandwidth(bandwidth))
+            {
+                Ok(proposal) => self.table.apply(&proposal, scheduler, now)?,
+                Err(refusal) => self.refusals.push((now, refusal)),
+            },
         }
         Ok(())
     }
 
-    fn change(
-        &mut self,
-        now: Time,
-        id: StreamId,
-        bandwidth: Bandwidth,
-        scheduler: &mut Scheduler<Token>,
-    ) -> Result<(), StreamError> {
-        let present = Vec::from_iter(self.members.iter_mut().filter_map(|member| match member {
-            Member::Admitted(id, stream) => Some((*id, stream)),
-            Member::Left(_) => None,
-        }));
-        let index = present.iter().position(|(other, _)| *other == id);
-        let (index, rate) = (
-            index.ok_or(StreamError::Unknown)?,
-            Rate::Bandwidth(bandwidth),
-        );
-        let running = present.iter().map(|(_, stream)| &**stream);
-        match Admission::new(&self.simulation.disk).change(running, index, rate) {
-            Ok(plan) => {
-                for ((id, stream), anew) in present.into_iter().zip(plan.streams) {
-                    scheduler.change(now, id, anew.terms)?;
-                    stream.terms = anew.terms;
-                }
-            }
-            Err(refusal) => self.refusals.push((now, refusal)),
+    /// Of every stream, in the plan's order.
+    pub fn accounts(&self, scheduler: &Scheduler<Token>) -> Result<Vec<Account>, StreamError> {
+        let mut accounts = self.accounts.clone();
+        for entry in self.table.entries() {
+            accounts[entry.owner] = scheduler.account(entry.id)?;
         }
-        Ok(())
+        Ok(accounts)
     }
 
-    fn id(&self, index: usize) -> Option<StreamId> {
-        match self.members.get(index)? {
-            Member::Admitted(id, _) => Some(*id),
-            Member::Left(_) => None,
-        }
+    fn id(&self, stream: usize) -> Option<StreamId> {
+        let mut entries = self.table.entries().iter();
+        Some(entries.find(|entry| entry.owner == stream)?.id)
     }
 }

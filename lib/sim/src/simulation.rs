@@ -4,14 +4,14 @@ use std::{collections::HashMap, time::Duration};
 
 use config::script::{Deadlines, Event};
 use config::workload::BestEffort;
-use das::{ClientId, Outcome, Request, Scheduler, Settings, Step, StreamError, StreamId};
+use das::{ClientId, Outcome, Request, Scheduler, Settings, Step, StreamError, StreamId, Table};
 use disk_model::Estimator;
 use qas::Admitted;
 use units::{Bandwidth, Bytes, Histogram, Time};
 
 use crate::file::File;
-use crate::script::{Member, Script};
-use crate::{BestEffortResults, Hardware, Placement, Results, Turn, User};
+use crate::script::Script;
+use crate::{BestEffortResults, Dispatch, Hardware, Placement, Results, User};
 
 /// Time has to pass, even where a sample says that a request took none.
 const SHORTEST_REQUEST: Duration = Duration::from_micros(1);
@@ -75,9 +75,10 @@ impl Simulation {
     }
 
     /// As [`Self::run`], and shows `observe` each request.
-    pub fn watch(&self, mut observe: impl FnMut(Turn)) -> Result<Results, StreamError> {
-        let mut clients = Clients::new(self)?;
-        let mut script = Script::begin(self, &clients.ids, &mut clients.scheduler)?;
+    pub fn watch(&self, mut observe: impl FnMut(Dispatch)) -> Result<Results, StreamError> {
+        let mut table = Table::new(self.disk.clone());
+        let mut clients = Clients::new(self, &mut table)?;
+        let mut script = Script::begin(self, table, &mut clients.scheduler)?;
         let mut serve = self.hardware.switch_on(self.seed);
         let (mut now, end) = (Time::ZERO, Time::ZERO + self.duration);
         let (mut moved, mut moved_by_loads, mut waits) =
@@ -99,7 +100,7 @@ impl Simulation {
                     }
                     let Token { user, submitted } = request.token;
                     let took = serve(now, &request).max(SHORTEST_REQUEST);
-                    observe(Turn {
+                    observe(Dispatch {
                         start: now,
                         took,
                         user,
@@ -127,12 +128,8 @@ impl Simulation {
         for &submitted in clients.waiting.iter().filter(|&&submitted| submitted < now) {
             waits.record(now - submitted);
         }
-        let accounts = script.members.iter().map(|member| match member {
-            Member::Admitted(id, _) => clients.scheduler.account(*id),
-            Member::Left(account) => Ok(*account),
-        });
         Ok(Results {
-            streams: accounts.collect::<Result<_, _>>()?,
+            streams: script.accounts(&clients.scheduler)?,
             bandwidth: Bandwidth::of(moved, now - Time::ZERO),
             best_effort: BestEffortResults::new(
                 Bandwidth::of(moved_by_loads, now - Time::ZERO),
@@ -148,7 +145,7 @@ impl Simulation {
 struct Clients<'a> {
     simulation: &'a Simulation,
     scheduler: Scheduler<Token>,
-    ids: Vec<StreamId>,
+
     indices: HashMap<StreamId, usize>,
     /// The streams', and then the loads'.
     files: Vec<File>,
@@ -157,7 +154,7 @@ struct Clients<'a> {
 }
 
 impl<'a> Clients<'a> {
-    fn new(simulation: &'a Simulation) -> Result<Self, StreamError> {
+    fn new(simulation: &'a Simulation, table: &mut Table<usize>) -> Result<Self, StreamError> {
         let Simulation { streams, loads, .. } = simulation;
         let settings = Settings {
             queue_limit: loads.iter().map(|load| load.queue_depth as usize).sum(),
@@ -169,14 +166,18 @@ impl<'a> Clients<'a> {
             simulation.disk.best_effort_worst_case(),
             estimator,
         );
-        let ids = streams.iter().map(|stream| scheduler.add(stream.terms));
-        let ids = ids.collect::<Result<Vec<_>, _>>()?;
+        let mut indices = HashMap::new();
+        for (index, stream) in streams.iter().enumerate() {
+            indices.insert(
+                table.add_planned(stream.clone(), index, &mut scheduler)?,
+                index,
+            );
+        }
 
         let mut clients = Self {
             simulation,
             scheduler,
-            indices: ids.iter().copied().zip(0..).collect(),
-            ids,
+            indices,
             files: files(simulation),
             waiting: Vec::new(),
         };
@@ -222,7 +223,7 @@ impl<'a> Clients<'a> {
                 user: User::BestEffort(index),
                 submitted: now,
             },
-            position: self.files[self.ids.len() + index].advance(),
+            position: self.files[self.indices.len() + index].advance(),
             size: load.request_size,
             direction: load.direction,
         };

@@ -11,11 +11,11 @@ use qasd_api::protocol::{Mark, Marks};
 use qasd_api::{Decision, Error, Request, Result, Served, StreamId};
 use units::{Bytes, Direction, Time};
 
-use crate::allowance::Allowances;
 use crate::invalid;
 use crate::port::{self, Port, PortId, Submissions};
 use crate::statistics::Statistics;
 use crate::stream::{Claim, Ending, Feed, Flow, LATE_WINDOW, Source, Stream};
+use crate::throttle::DeadlineThrottle;
 
 pub const MAX_QUEUES: usize = 512;
 /// qasd's own requests have further queues, which no client can take.
@@ -75,7 +75,7 @@ pub struct Engine {
     pub statistics: Statistics,
     /// A hard stream whose time is kept for requests with a deadline.
     pub share: Option<das::StreamId>,
-    allowances: Allowances,
+    throttle: DeadlineThrottle,
     streams: BTreeMap<StreamId, Stream>,
     by_slot: BTreeMap<das::StreamId, StreamId>,
     ports: BTreeMap<PortId, Port>,
@@ -97,7 +97,7 @@ impl Engine {
                 .with_larger_worst_cases(disk.larger_worst_cases()),
             statistics: Statistics::new(disk),
             share: None,
-            allowances: Allowances::new(user_share),
+            throttle: DeadlineThrottle::new(user_share),
             streams: BTreeMap::new(),
             by_slot: BTreeMap::new(),
             ports: BTreeMap::new(),
@@ -152,9 +152,9 @@ impl Engine {
             (_, Owner::Port(id)) => {
                 let user =
                     (self.ports.get(&id)).and_then(|port| port.user_of(request.token.number));
-                self.allowances.served(now, user, end.took);
+                self.throttle.served(now, user, end.took);
             }
-            _ => self.allowances.served(now, None, end.took),
+            _ => self.throttle.served(now, None, end.took),
         }
         self.statistics
             .served(decision, end.overran, result.is_err());
@@ -287,7 +287,7 @@ impl Engine {
                 continue;
             };
             let count = port.all_pieces(slot, &request).len();
-            let is_accepted = user.is_none_or(|uid| self.allowances.allows(now, uid, count))
+            let is_accepted = user.is_none_or(|uid| self.throttle.allows(now, uid, count))
                 && (self.scheduler)
                     .submit_all_by(
                         now,
@@ -297,7 +297,7 @@ impl Engine {
                     )
                     .is_ok();
             match (is_accepted, user) {
-                (true, Some(uid)) => self.allowances.accepted(now, uid, count),
+                (true, Some(uid)) => self.throttle.accepted(now, uid, count),
                 (true, None) => {}
                 (false, _) => _ = port.answer(slot, Err(Error::DeadlineRefused)),
             }
@@ -400,11 +400,11 @@ impl Engine {
         self.scheduler.stop(slot).map_err(invalid)
     }
 
-    /// Takes a stream from the scheduler. It can be removed once it is idle.
+    /// Ends a stream that the scheduler no longer has. It can be removed once it is idle.
     pub fn retire_stream(&mut self, id: StreamId) {
         if let Some(stream) = self.streams.get_mut(&id) {
             stream.give_up();
-            _ = self.scheduler.remove(stream.slot);
+
             self.scheduler.withdraw(ClientId(id.0), is_read);
         }
     }

@@ -10,7 +10,6 @@
 #![forbid(unsafe_code)]
 
 mod admission;
-mod allowance;
 mod blocking;
 mod clock;
 mod device;
@@ -27,6 +26,7 @@ mod scheme;
 mod single_flight;
 mod statistics;
 mod stream;
+mod throttle;
 mod timing;
 mod writers;
 

@@ -71,7 +71,7 @@ pub struct Submissions {
 pub struct Pending {
     pub request: Request,
     pub arrived: Time,
-    /// Whose allowance pays for its deadline.
+    /// The user to whom its deadline is charged.
     user: Option<u32>,
     issued: Bytes,
     /// What a stream has taken and not yet settled.

@@ -7,7 +7,7 @@ use disk_model::Layout;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use qas::Method;
 use serde_json::{Value, json};
-use sim::{DeadlineResults, Hardware, Results, Simulation, Turn};
+use sim::{DeadlineResults, Dispatch, Hardware, Results, Simulation};
 use units::{Time, milliseconds, show_duration};
 
 use super::{plan::Planned, report};
@@ -109,7 +109,7 @@ impl Arguments {
 }
 
 /// As [`Simulation::watch`], with a progress bar on a terminal once the run has taken a while.
-pub fn watch(simulation: &Simulation, mut observe: impl FnMut(Turn)) -> Outcome<Results> {
+pub fn watch(simulation: &Simulation, mut observe: impl FnMut(Dispatch)) -> Outcome<Results> {
     const TURNS_PER_UPDATE: u64 = 50_000;
     let bar = ProgressBar::new(simulation.duration.as_secs())
         .with_style(ProgressStyle::with_template(

@@ -239,6 +239,57 @@ fn no_message_ends_the_service() {
 }
 
 #[test]
+fn no_extreme_figure_overflows_in_the_service() {
+    let (rig, up, _) = start(&format!("{MODELLED}deadline_share = 0.1\n"));
+    let mut random = fastrand::Rng::with_seed(5);
+    let mut number = |usual: u64| match random.u8(..12) {
+        0 => u64::MAX,
+        1 => u64::MAX << random.u32(9..22),
+        2 => 1 << random.u32(..64),
+        3 => 0,
+        _ => usual,
+    };
+    let (size, mut admitted) = (64 << 10, 0);
+    for round in 0..200 {
+        let flags = OpenFlags::READ | OpenFlags::WRITE;
+        let handle = rig.namespace().open("disk:/0", flags).unwrap();
+        let direction = [Direction::Read, Direction::Write][round % 2];
+        let mut demand = Demand::new("odd", direction, Bandwidth(number(1 << 20)));
+        demand.period = Some(Duration::from_nanos(number(125_000_000)));
+        demand.request_size = (round % 3 > 0).then(|| Bytes(number(size)));
+        demand.largest_request = Some(Bytes(number(size)));
+        demand.buffer = Bytes(number(size));
+        demand.user = (round % 5 == 0).then_some(54321);
+        if round % 4 < 2 {
+            _ = handle.open_queue(number(8) as u32, Bytes(number(size)));
+        }
+        admitted += u32::from(handle.admit(demand).is_ok());
+        for _ in 0..8 {
+            let [offset, at, size] = [0, 0, size].map(|usual| Bytes(number(usual)));
+            let request = Request {
+                direction,
+                at,
+                size,
+                buffer: number(0) as usize,
+                deadline: Some(Duration::from_secs(number(1))),
+                ..Request::nothing(0)
+            };
+            let up_to = Bytes(number(size.0));
+            _ = handle.submit_for(54321, vec![request]);
+            _ = handle.lay_out(vec![Extent { offset, at, size }], up_to, round % 7 < 3);
+            _ = handle.seek(Bytes(number(0)));
+            _ = handle.start(Vec::new());
+            _ = handle.read_at(number(0), &mut [0; 3]);
+            _ = handle.map(number(0), number(4096) as usize);
+        }
+        _ = handle.change(Bandwidth(number(1 << 20)));
+        assert_eq!(handle.leave(), Ok(()), "round {round}");
+    }
+    assert!(admitted > 50, "{admitted}");
+    up.stop();
+}
+
+#[test]
 fn one_user_gets_no_more_than_the_share_that_the_system_allows() {
     for (setting, least, most) in [("", 0.3, 0.5), ("user_share = '100%'", 0.7, 1.0)] {
         let (rig, _up, _) = start(&format!("{MODELLED}{setting}"));

@@ -3,17 +3,16 @@
 use std::time::Duration;
 
 use fastrand::Rng;
-use qas::{Admission, Admitted, Demand, Disk, Rate, RequestSize, ServiceTimes};
-use units::{Bytes, Direction, Time};
+use qas::{Demand, Disk, Rate, RequestSize, ServiceTimes};
+use units::{Bandwidth, Bytes, Direction, Time};
 
 use super::{LARGER, Rig, WORST_CASE, at, demand, ms};
-use crate::{ClientId, Kind, Loss, Outcome, Owner, Policy, Settings, StreamId};
+use crate::{ClientId, Kind, Loss, Outcome, Owner, Policy, Settings, Table};
 
 struct Adversary {
     rig: Rig,
     random: Rng,
-    disk: Disk,
-    admitted: Vec<(StreamId, Admitted)>,
+    table: Table<()>,
     hard_done: u64,
     deadlines_met: u64,
     lengthened: u64,
@@ -36,8 +35,7 @@ impl Adversary {
         Self {
             rig: Rig::flooded(settings, &[]),
             random: Rng::with_seed(seed),
-            disk: disk.unwrap().with_class_width(ms(1)),
-            admitted: Vec::new(),
+            table: Table::new(disk.unwrap().with_class_width(ms(1))),
             hard_done: 0,
             deadlines_met: 0,
             lengthened: 0,
@@ -45,47 +43,37 @@ impl Adversary {
         }
     }
 
-    /// Admits `wanted` beside the streams other than `instead_of`. It likes to take all that is left.
-    fn admit(&mut self, mut wanted: Demand, instead_of: Option<usize>) {
-        let others = (0..self.admitted.len()).filter(|&index| Some(index) != instead_of);
-        let mut order: Vec<_> = others.collect();
-        let mut demands: Vec<_> = order
-            .iter()
-            .map(|&index| self.admitted[index].1.demand())
-            .collect();
-        let admission = Admission::new(&self.disk);
-        wanted.rate = Rate::Requests(self.random.u32(1..8));
-        if wanted.quality.is_hard()
-            && self.random.bool()
-            && let Some(most) = admission.highest_bandwidth(&demands, &wanted)
-        {
-            wanted.rate = Rate::Bandwidth(most);
-        }
-        demands.push(wanted);
-        let Ok(mut plan) = admission.test(&demands) else {
+    /// Admits `wanted`, or changes the rate of the stream at `index`. It likes to take all that is left.
+    fn admit(&mut self, wanted: Demand, index: Option<usize>) {
+        let propose = |rate| match index {
+            Some(index) => self.table.change(index, rate),
+            None => self.table.admit(Demand {
+                rate,
+                ..wanted.clone()
+            }),
+        };
+        let proposal = match wanted.quality.is_hard() && self.random.bool() {
+            true => propose(Rate::Bandwidth(Bandwidth::per_second(Bytes::mib(100))))
+                .or_else(|it| propose(Rate::Bandwidth(it.highest_bandwidth.ok_or(it)?))),
+            false => propose(Rate::Requests(self.random.u32(1..8))),
+        };
+        let (Ok(proposal), Rig { scheduler, now, .. }) = (proposal, &mut self.rig) else {
             return;
         };
-
-        let Rig { scheduler, now, .. } = &mut self.rig;
-        order.extend(instead_of);
-        for (index, granted) in order.iter().zip(&plan.streams) {
-            let (id, admitted) = &mut self.admitted[*index];
-            scheduler.change(*now, *id, granted.terms).unwrap();
-            *admitted = granted.clone();
+        if index.is_some() {
+            return self.table.apply(&proposal, scheduler, *now).unwrap();
         }
-        if let (None, Some(newcomer)) = (instead_of, plan.streams.pop()) {
-            let id = scheduler.add(newcomer.terms).unwrap();
-            scheduler.start(*now, &[id]).unwrap();
-            if self.random.u32(..5) == 0 {
-                self.rig.silent.insert(id);
-            }
-            self.admitted.push((id, newcomer));
+        let id = self.table.add(&proposal, (), scheduler, *now).unwrap();
+        scheduler.start(*now, &[id]).unwrap();
+        if self.random.u32(..5) == 0 {
+            self.rig.silent.insert(id);
         }
     }
 
-    fn meddle(&mut self) {
-        let index = self.random.usize(..self.admitted.len().max(1));
-        let victim = self.admitted.get(index).map(|&(id, _)| id);
+    fn perturb(&mut self) {
+        let entries = self.table.entries();
+        let index = self.random.usize(..entries.len().max(1));
+        let victim = entries.get(index).map(|entry| entry.id);
         match (self.random.u32(..400), victim) {
             (0..6, _) => {
                 let period = [40, 80, 160, 320, 640, 150][self.random.usize(..6)];
@@ -96,11 +84,8 @@ impl Adversary {
                 };
                 self.admit(wanted, None);
             }
-            (6..12, Some(_)) => self.admit(self.admitted[index].1.demand(), Some(index)),
-            (12..14, Some(id)) => {
-                self.rig.scheduler.remove(id).unwrap();
-                self.admitted.remove(index);
-            }
+            (6..12, Some(_)) => self.admit(entries[index].stream.demand(), Some(index)),
+            (12..14, Some(_)) => _ = self.table.remove(index, &mut self.rig.scheduler).unwrap(),
             (14, Some(id)) => self.rig.scheduler.stop(id).unwrap(),
             (15..20, Some(id)) => _ = self.rig.scheduler.start(self.rig.now, &[id]).unwrap(),
             (20..50, _) => {
@@ -112,11 +97,8 @@ impl Adversary {
     }
 
     fn serve(&mut self, owner: Owner, always_worst: bool) {
-        let stream = self
-            .admitted
-            .iter()
-            .find(|(id, _)| owner == Owner::Stream(*id));
-        let terms = stream.map(|(_, stream)| stream.terms);
+        let entry = (self.table.entries().iter()).find(|entry| owner == Owner::Stream(entry.id));
+        let terms = entry.map(|entry| entry.stream.terms);
         let larger = LARGER
             .iter()
             .find(|&&(size, _)| (Bytes::kib(65)..=size).contains(&self.rig.running));
@@ -129,7 +111,7 @@ impl Adversary {
         };
         let end = self.rig.now + took;
         self.rig.now += took.mul_f64(self.random.f64());
-        self.meddle();
+        self.perturb();
         if self.random.bool() {
             assert!(self.rig.dispatch().is_err(), "one request at a time");
         }
@@ -150,7 +132,7 @@ impl Adversary {
             self.rig.greedy.remove(&ClientId(0));
         }
         while self.rig.now < at(20_000) {
-            self.meddle();
+            self.perturb();
             // Either any request at all, or the least urgent one.
             let liking = |deadline: Time| match seed % 2 {
                 0 => deadline.as_nanos(),

@@ -2,46 +2,44 @@
 //!
 //! Each change is worked out away from the dispatcher, and then applied in one step.
 
-mod users;
+mod limits;
 
 use std::sync::{Arc, Mutex};
 
+use das::Table;
 use dsi::{Buffer, Shape};
-use platform::{Errno, clock, process};
-use qas::{Admitted, Plan, Rate, RequestSize};
+use platform::{Errno, Quota, clock, process};
+use qas::{Admitted, Rate, RequestSize};
 use qasd_api::{Demand, Error, Grant, Refusal, Result, StreamId};
 use units::{Bandwidth, Bytes, Time};
 
 use crate::dispatcher::Dispatcher;
-use crate::engine::{Engine, MAX_STREAMS};
+use crate::engine::Engine;
 use crate::region::Region;
 use crate::stream::{Feed, Stream, pump::Pump};
 use crate::{invalid, lock};
-use users::Users;
 
 const MAX_NAME: usize = 256;
 /// A request that is left out costs the dispatcher time too, and no reservation pays for that.
 const MIN_QUALITY: f64 = 0.05;
-/// For all streams of a disk together.
-const BUFFER_MEMORY: Bytes = Bytes::gib(2);
 /// The disk fills one period and the client empties one (Reuther 2006, Eq. 4.1). The third lets the
 /// client be out of step with the periods.
 const BUFFERED_PERIODS: u32 = 3;
 
 pub struct Admission {
-    disk: qas::Disk,
+    table: Mutex<Table<Owner>>,
     dispatcher: Arc<Dispatcher>,
-    members: Mutex<Vec<Member>>,
-    users: Users,
+    user_share: f64,
+    /// A user has one admission at a time, so that others wait behind one at most.
+    admissions: Quota,
     newcomers_from: Mutex<Time>,
 }
 
-struct Member {
-    admitted: Admitted,
-    slot: das::StreamId,
+#[derive(Clone, Copy, Default)]
+struct Owner {
     /// The share for requests with a deadline has none.
     id: Option<StreamId>,
-    /// The user whose quota it counts against. Root and qasd's own user have none.
+    /// The user whose share it counts against. Root and qasd's own user have none.
     user: Option<u32>,
     buffer: Shape,
 }
@@ -57,10 +55,10 @@ pub struct Client {
 impl Admission {
     pub fn new(disk: qas::Disk, dispatcher: Arc<Dispatcher>, user_share: f64) -> Self {
         Self {
-            disk,
+            table: Mutex::new(Table::new(disk)),
             dispatcher,
-            members: Mutex::default(),
-            users: Users::new(user_share),
+            user_share,
+            admissions: Quota::per_user(1),
             newcomers_from: Mutex::default(),
         }
     }
@@ -70,32 +68,17 @@ impl Admission {
         *lock(&self.newcomers_from) = clock::now() + qasd_api::GRACE;
     }
 
-    fn let_returners_pass(&self, demand: &Demand) {
-        if !demand.returning {
-            let turn = *lock(&self.newcomers_from);
-            clock::sleep_until(turn);
-        }
-    }
-
     /// Keeps a `share` of the disk's time for requests with a deadline.
     pub fn keep_share(&self, share: f64) -> Result<()> {
-        let demand = qas::Demand::part_of(&self.disk, share);
-        let mut members = lock(&self.members);
-        let admitted = self.plan(&[], demand)?.streams.remove(0);
-        let slot = self.dispatcher.with(|engine, now| {
-            let slot = engine.scheduler.add(admitted.terms)?;
+        let mut table = lock(&self.table);
+        let demand = qas::Demand::part_of(table.disk(), share);
+        let proposal = table.admit(demand).map_err(explain)?;
+        let started = self.dispatcher.with(|engine, now| {
+            let slot = table.add(&proposal, Owner::default(), &mut engine.scheduler, now)?;
             engine.share = Some(slot);
-            engine.scheduler.start(now, &[slot]).map(|_| slot)
+            engine.scheduler.start(now, &[slot])
         });
-        let (slot, buffer) = (slot.map_err(invalid)?, Shape::default());
-        members.push(Member {
-            admitted,
-            slot,
-            id: None,
-            user: None,
-            buffer,
-        });
-        Ok(())
+        started.map(drop).map_err(invalid)
     }
 
     pub fn admit(
@@ -104,119 +87,108 @@ impl Admission {
         demand: &Demand,
         client: Client,
     ) -> Result<(Grant, Option<Buffer>)> {
-        self.let_returners_pass(demand);
-        let user = demand.user.filter(|&user| !process::is_trusted(user));
-        (self.users).in_turn(user, || self.admit_now(id, demand, user, client))
-    }
-
-    fn admit_now(
-        &self,
-        id: StreamId,
-        demand: &Demand,
-        user: Option<u32>,
-        client: Client,
-    ) -> Result<(Grant, Option<Buffer>)> {
-        let mut wanted = translate(demand, client.region.sector)?;
-        let mut members = lock(&self.members);
-        wanted.period = (wanted.period).map(|asked| self.users.period(user, asked, &members));
-        if members.len() >= MAX_STREAMS {
-            return Err(refuse(
-                &demand.name,
-                format!("a disk takes at most {MAX_STREAMS} streams"),
-            ));
+        if !demand.returning {
+            let grace_end = *lock(&self.newcomers_from);
+            clock::sleep_until(grace_end);
         }
-        let mut plan = self.plan(&members, wanted)?;
-        let admitted = plan.streams.remove(members.len());
+        let mut wanted = translate(demand, client.region.sector)?;
+        let user = demand.user.filter(|&user| !process::is_trusted(user));
+        let _permit = user.map(|user| self.admissions.take(user));
+        let mut table = lock(&self.table);
+        if user.is_some() && self.user_share < 1.0 {
+            wanted.period = (wanted.period).map(|asked| limits::period(asked, &table));
+        }
+        let proposal = table.admit(wanted).map_err(explain)?;
         let shape = match client.for_queues {
             true => Shape::default(),
-            false => buffer_for(&admitted, demand.buffer, &members)?,
+            false => buffer_for(proposal.stream(), demand.buffer),
         };
-        self.users.check(user, members.iter(), &admitted, shape)?;
-        let (feed, buffer) = match client.for_queues {
-            true => (Feed::Queues, None),
-            false => {
-                let buffer = Buffer::new(shape)?;
-                let pump = Pump::new(buffer.clone(), client.region, demand.direction);
-                (Feed::Buffer(Box::new(pump)), Some(buffer))
-            }
-        };
-        let grant = grant(id, &admitted, shape);
-
-        let slot = self.dispatcher.with(|engine, now| {
-            apply(engine, now, &mut members, plan)?;
-            let slot = engine.scheduler.add(admitted.terms).map_err(invalid)?;
-            engine.add_stream(Stream::new(demand, grant, slot, feed, client.pid));
-            Ok::<_, Error>(slot)
-        })?;
-        members.push(Member {
-            admitted,
-            slot,
+        let owner = Owner {
             id: Some(id),
             user,
             buffer: shape,
+        };
+        limits::check(&table, proposal.stream(), owner, self.user_share)?;
+
+        let buffer = (!client.for_queues)
+            .then(|| Buffer::new(shape))
+            .transpose()?;
+        let feed = buffer.clone().map_or(Feed::Queues, |buffer| {
+            Feed::Buffer(Box::new(Pump::new(buffer, client.region, demand.direction)))
         });
+        let grant = grant(id, proposal.stream(), shape);
+        self.dispatcher.with(|engine, now| {
+            let slot = table.add(&proposal, owner, &mut engine.scheduler, now);
+            engine.add_stream(Stream::new(
+                demand,
+                grant,
+                slot.map_err(invalid)?,
+                feed,
+                client.pid,
+            ));
+            update_grants(engine, &table)
+        })?;
         Ok((grant, buffer))
     }
 
     pub fn change(&self, id: StreamId, bandwidth: Bandwidth) -> Result<Grant> {
-        let is_it = |member: &&Member| member.id == Some(id);
-        let user = lock(&self.members)
-            .iter()
-            .find(is_it)
-            .and_then(|it| it.user);
-        self.users.in_turn(user, || self.change_now(id, bandwidth))
-    }
-
-    fn change_now(&self, id: StreamId, bandwidth: Bandwidth) -> Result<Grant> {
-        let mut members = lock(&self.members);
-        let index = members.iter().position(|member| member.id == Some(id));
-        let index = index.ok_or(Errno::STALE)?;
-        let running = members.iter().map(|member| &member.admitted);
-        let plan = qas::Admission::new(&self.disk)
-            .change(running, index, Rate::Bandwidth(bandwidth))
-            .map_err(explain)?;
-
-        let (member, changed) = (&members[index], &plan.streams[index]);
+        let (_, owner) = find(&lock(&self.table), id)?;
+        let _permit = owner.user.map(|user| self.admissions.take(user));
+        let mut table = lock(&self.table);
+        let (index, _) = find(&table, id)?;
+        let proposal = (table.change(index, Rate::Bandwidth(bandwidth))).map_err(explain)?;
+        let changed = proposal.stream();
         let most = qas::Terms {
-            requests: member.buffer.packets / 2,
-            ..member.admitted.terms
+            requests: owner.buffer.packets / 2,
+            ..changed.terms
         };
-        if member.buffer.packets > 0 && changed.terms.requests > most.requests {
+        if owner.buffer.packets > 0 && changed.terms.requests > most.requests {
             return Err(Error::Refused(Refusal {
-                stream: member.admitted.name.clone(),
+                stream: changed.name.clone(),
                 reason: "its buffer would not hold two periods".into(),
                 bandwidth: Some(most.bandwidth()),
                 quality: None,
             }));
         }
-        let others = members.iter().filter(|other| other.id != Some(id));
-        (self.users).check(member.user, others, changed, member.buffer)?;
+        limits::check(&table, changed, owner, self.user_share)?;
         self.dispatcher.with(|engine, now| {
-            apply(engine, now, &mut members, plan)?;
-            Ok(engine.stream(id)?.flow.grant)
-        })
+            (table.apply(&proposal, &mut engine.scheduler, now)).map_err(invalid)?;
+            update_grants(engine, &table)
+        })?;
+        Ok(grant(id, changed, owner.buffer))
     }
 
-    /// Gives up the reservation at once. The others' terms stay good.
+    /// Gives up the reservation at once.
     pub fn release(&self, id: StreamId) {
-        let mut members = lock(&self.members);
-        members.retain(|member| member.id != Some(id));
-        self.dispatcher.with(|engine, _| engine.retire_stream(id));
+        let mut table = lock(&self.table);
+        if let Ok((index, _)) = find(&table, id) {
+            self.dispatcher.with(|engine, _| {
+                _ = table.remove(index, &mut engine.scheduler);
+                engine.retire_stream(id);
+            });
+        }
     }
 
     /// The share of the disk's time that is reserved.
     pub fn reserved(&self) -> f64 {
-        let members = lock(&self.members);
-        members
-            .iter()
-            .fold(0.0, |sum, member| sum + time_share(&member.admitted))
+        let table = lock(&self.table);
+        (table.entries().iter()).fold(0.0, |sum, entry| sum + limits::time_share(&entry.stream))
     }
+}
 
-    fn plan(&self, others: &[Member], last: qas::Demand) -> Result<Plan> {
-        let others = others.iter().map(|member| member.admitted.demand());
-        let demands: Vec<_> = others.chain([last]).collect();
-        (qas::Admission::new(&self.disk).admit(&demands)).map_err(explain)
+fn find(table: &Table<Owner>, id: StreamId) -> Result<(usize, Owner)> {
+    let index = table.position(|owner| owner.id == Some(id));
+    let index = index.ok_or(Errno::NOT_FOUND)?;
+    Ok((index, table.entries()[index].owner))
+}
+
+fn update_grants(engine: &mut Engine, table: &Table<Owner>) -> Result<()> {
+    for das::Entry { stream, owner, .. } in table.entries() {
+        if let Some(id) = owner.id {
+            (engine.stream(id)?.flow).set_grant(grant(id, stream, owner.buffer));
+        }
     }
+    Ok(())
 }
 
 fn explain(refusal: qas::Refusal) -> Error {
@@ -259,34 +231,11 @@ pub fn translate(demand: &Demand, sector: Bytes) -> Result<qas::Demand> {
     })
 }
 
-fn buffer_for(admitted: &Admitted, asked: Bytes, others: &[Member]) -> Result<Shape> {
+fn buffer_for(admitted: &Admitted, asked: Bytes) -> Shape {
     let terms = admitted.terms;
     let packets = u32::try_from(asked.div_ceil(terms.request_size)).unwrap_or(u32::MAX);
     let packets = packets.max(terms.requests.saturating_mul(BUFFERED_PERIODS));
-    let shape = Shape::at_least(packets, terms.request_size.0 as u32);
-    let size = |shape: Shape| Bytes(shape.size() as u64);
-    let left = BUFFER_MEMORY - others.iter().map(|member| size(member.buffer)).sum();
-    match size(shape) {
-        needed if needed <= left => Ok(shape),
-        needed => Err(refuse(
-            &admitted.name,
-            format!("its buffer would take {needed}, and {left} is left for buffers"),
-        )),
-    }
-}
-
-/// Gives `members` the terms that `plan` has for them, in the same order.
-fn apply(engine: &mut Engine, now: Time, members: &mut [Member], plan: Plan) -> Result<()> {
-    for (member, admitted) in members.iter_mut().zip(plan.streams) {
-        if admitted.terms != member.admitted.terms {
-            (engine.scheduler.change(now, member.slot, admitted.terms)).map_err(invalid)?;
-            member.admitted.terms = admitted.terms;
-            if let Some(id) = member.id {
-                (engine.stream(id)?.flow).set_grant(grant(id, &admitted, member.buffer));
-            }
-        }
-    }
-    Ok(())
+    Shape::at_least(packets, terms.request_size.0 as u32)
 }
 
 pub fn grant(id: StreamId, admitted: &Admitted, buffer: Shape) -> Grant {
@@ -301,20 +250,4 @@ pub fn grant(id: StreamId, admitted: &Admitted, buffer: Shape) -> Grant {
         reservation: terms.reservation,
         buffer,
     }
-}
-
-fn time_share(admitted: &Admitted) -> f64 {
-    admitted
-        .terms
-        .reservation
-        .div_duration_f64(admitted.terms.period)
-}
-
-fn refuse(stream: &str, reason: String) -> Error {
-    Error::Refused(Refusal {
-        stream: stream.into(),
-        reason,
-        bandwidth: None,
-        quality: None,
-    })
 }

@@ -89,6 +89,12 @@ impl Rig {
         self.engine.start_streams(self.now, &[ID]).unwrap();
     }
 
+    fn retire(&mut self) {
+        let slot = self.engine.stream(ID).unwrap().slot;
+        self.engine.scheduler.remove(slot).unwrap();
+        self.engine.retire_stream(ID);
+    }
+
     fn pump(&mut self) -> &mut Pump {
         match &mut self.engine.stream(ID).unwrap().feed {
             Feed::Buffer(pump) => pump,

@@ -99,7 +99,7 @@ fn queues_share_one_reservation_and_lose_no_request_when_it_leaves() {
     rig.run_for(PERIOD * 3 / 2);
     assert_eq!(rig.account().due, 10, "the first queue alone has too few");
 
-    rig.engine.retire_stream(ID);
+    rig.retire();
     rig.run_for(PERIOD);
     rig.engine.remove_stream(rig.now, ID).unwrap();
     rig.run_for(PERIOD * 30);
@@ -155,7 +155,7 @@ fn what_a_soft_stream_has_missed_in_a_crowd_is_taken_by_its_next_periods() {
     rig.slowness = Duration::ZERO;
     rig.run_for(PERIOD * 10);
 
-    // The slow period has missed most. None has had to go through the crowd.
+    // The slow period has missed most. None has had to go through best effort.
     let account = rig.account();
     assert!(account.due > 10 && account.done == 10, "{account:?}");
     assert_eq!(
@@ -237,7 +237,7 @@ fn what_no_period_will_take_is_not_held_back_by_a_crowd() {
             .unwrap();
         rig.engine.submit(rig.now, PORT, None, &[waiting]).unwrap();
         if stream_leaves {
-            rig.engine.retire_stream(ID);
+            rig.retire();
             rig.engine.remove_stream(rig.now, ID).unwrap();
         }
         rig.run_for(PERIOD * 10);

@@ -10,7 +10,7 @@ fn a_playback_that_is_ended_in_the_middle_of_a_period_is_sent_no_gaps() {
     rig.slowness = PERIOD / 20;
     rig.run_for(PERIOD / 5);
     let sent = receiver.ready();
-    rig.engine.retire_stream(ID);
+    rig.retire();
     rig.run_for(PERIOD);
     assert!(rig.transfers < 10 && rig.engine.stream(ID).is_ok());
     assert_eq!(receiver.ready(), sent);
