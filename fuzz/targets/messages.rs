@@ -16,4 +16,5 @@ macro_rules! check {
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     check!(qasd_api::protocol::Call, bytes);
     check!(dropsfs_api::protocol::Call, bytes);
+    check!(dropsfs_api::inodes::Call, bytes);
 });

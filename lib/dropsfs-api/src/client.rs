@@ -4,7 +4,7 @@ use qasd_api::Demand;
 use serde::{Deserialize, Serialize};
 use units::Bytes;
 
-use crate::protocol::{Call, DRAFT, ask};
+use crate::protocol::{Client, DRAFT};
 use crate::{Draft, Error, File, Playback, Recording, Result, SCHEME, names};
 
 const ROOT: &str = "dropsfs:/";
@@ -45,7 +45,12 @@ impl Dropsfs {
     }
 
     pub fn status(&self) -> Result<Status> {
-        self.look(ROOT, OpenFlags::empty(), |root| ask(root, &Call::Status))
+        self.look(ROOT, OpenFlags::empty(), Client::status)
+    }
+
+    #[doc(hidden)]
+    pub fn rules(&self) -> Result<crate::rules::RulesStatus> {
+        self.handle(ROOT, OpenFlags::empty())?.rules()
     }
 
     /// Opens a file for reading.

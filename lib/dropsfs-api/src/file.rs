@@ -3,10 +3,9 @@ use std::sync::{Arc, Mutex};
 
 use platform::{Errno, Handle, Namespace, OpenFlags, Stat, lock};
 use qasd_api::Demand;
-use serde_bytes::ByteBuf;
 use units::{Bytes, Time};
 
-use crate::protocol::{Call, DRAFT, Identity, ask};
+use crate::protocol::{Client, DRAFT, Identity};
 use crate::{Error, Playback, Recording, Result};
 
 /// The most that one read or write with a deadline moves.
@@ -44,7 +43,7 @@ impl Origin {
     pub fn reopen(&self) -> Result<Handle> {
         let once = OpenFlags::CREATE | OpenFlags::EXCLUSIVE | OpenFlags::TRUNCATE;
         let handle = self.namespace.reopen(&self.path, self.flags - once)?;
-        match ask::<Identity>(&handle, &Call::Identify)? == self.identity {
+        match handle.identify()? == self.identity {
             true => Ok(handle),
             false => Err(Errno::NOT_FOUND.into()),
         }
@@ -65,7 +64,7 @@ impl File {
                 namespace: namespace.clone(),
                 path: path.to_owned(),
                 flags,
-                identity: ask(&handle, &Call::Identify)?,
+                identity: handle.identify()?,
             },
             state: Mutex::new(State { handle, unsynced }),
         })
@@ -106,12 +105,8 @@ impl File {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn read_by(&self, deadline: Time, offset: Bytes, buffer: &mut [u8]) -> Result<usize> {
-        let call = Call::ReadBy {
-            offset,
-            size: short_enough(buffer)?.len(),
-            deadline,
-        };
-        let data: ByteBuf = self.with_handle(|handle| ask(handle, &call))?;
+        let size = short_enough(buffer)?.len();
+        let data = self.with_handle(|handle| handle.read_by(offset, size, deadline))?;
         let size = data.len().min(buffer.len());
         buffer[..size].copy_from_slice(&data[..size]);
         Ok(size)
@@ -123,12 +118,8 @@ impl File {
     /// Says how much was written. That is less than all only where the data spans several pieces of
     /// the disk, and there was no time for the later ones.
     pub fn write_by(&self, deadline: Time, offset: Bytes, data: &[u8]) -> Result<usize> {
-        let call = Call::WriteBy {
-            offset,
-            data: short_enough(data)?.to_vec(),
-            deadline,
-        };
-        self.change(|handle| ask(handle, &call))
+        let data = short_enough(data)?;
+        self.change(|handle| handle.write_by(offset, data.to_vec().into(), deadline))
     }
 
     /// Makes all that was done before durable.
@@ -152,7 +143,12 @@ impl File {
     /// Sets the size of the pieces in which an empty file will be stored, and so of the requests with
     /// which it can be streamed: a power of two up to 4 MiB. A directory hands its own down.
     pub fn set_block_size(&self, size: Bytes) -> Result<()> {
-        self.change(|handle| ask(handle, &Call::SetBlockSize(size)))
+        self.change(|handle| handle.set_block_size(size))
+    }
+
+    /// Keeps its reads and writes best effort, so that they take no reservation from a rule.
+    pub fn ignore_rules(&self) -> Result<()> {
+        self.with_handle(Client::ignore_rules)
     }
 
     /// For owners, modes, times and mappings. It does not outlive a restart.
@@ -183,13 +179,13 @@ impl File {
         let mut state = lock(&self.state);
         let attempt = |is_repeat| {
             if is_repeat && (state.unsynced || self.origin.flags == DRAFT) {
-                return Err(Error::ChangesLost);
+                return Ok(None);
             } else if is_repeat {
                 state.handle = Arc::new(self.origin.reopen()?);
             }
-            action(&mut state)
+            action(&mut state).map(Some)
         };
-        platform::across_restarts(attempt, Error::errno)
+        platform::across_restarts(attempt, Error::errno)?.ok_or(Error::ChangesLost)
     }
 
     pub(crate) fn with_handle<T>(&self, mut action: impl FnMut(&Handle) -> Result<T>) -> Result<T> {

@@ -5,7 +5,8 @@
 //! - A [`Playback`] or a [`Recording`] has an admitted bandwidth and quality. The disk transfers
 //!   straight to and from memory that the client shares.
 //! - [`File::read_by`] and [`File::write_by`] are done by a deadline, or refused.
-//! - [`File::read_at`] and [`File::write_at`] are best effort, through a cache.
+//! - [`File::read_at`] and [`File::write_at`] are best effort, unless a `[[reserve]]` rule of the
+//!   system covers the file.
 //!
 //! ```
 //! use dropsfs_api::{Demand, Dropsfs, Stream};
@@ -37,16 +38,20 @@
 #![forbid(unsafe_code)]
 
 mod client;
+mod connection;
 mod error;
 mod file;
-mod link;
+#[doc(hidden)]
+pub mod inodes;
+#[doc(hidden)]
+pub mod losses;
 pub mod names;
 mod playback;
 #[doc(hidden)]
 pub mod protocol;
 mod recording;
 #[doc(hidden)]
-pub mod relay;
+pub mod rules;
 mod stream;
 
 pub use client::{Dropsfs, Status, about};

@@ -1,13 +1,15 @@
-//! The messages, for dropsfs's use. Each is answered with a `Result` of the type that it names.
+//! The messages, for dropsfs's use.
 
 use std::time::Duration;
 
 use platform::{Handle, OpenFlags, PAGE};
-use qasd_api::{Demand, Grant, StreamId};
+use qasd_api::{Account, Demand, Grant, StreamId};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde_bytes::ByteBuf;
 use units::{Bandwidth, Bytes, Time};
 
-use crate::Result;
+use crate::rules::RulesStatus;
+use crate::{Error, Recorded, Result, Status};
 
 /// The periods that a client can be ahead of the disk, unless it asks for a larger buffer.
 pub const BUFFERED_PERIODS: u32 = 3;
@@ -29,59 +31,45 @@ pub struct Identity {
     pub generation: u32,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
-pub enum Call {
-    /// `Status`
-    Status,
-    /// `Identity`
-    Identify,
-    /// `()`
-    SetBlockSize(Bytes),
-    /// `Vec<u8>`
-    ReadBy {
-        offset: Bytes,
-        size: usize,
-        deadline: Time,
-    },
-    /// `usize`
-    WriteBy {
-        offset: Bytes,
-        #[serde(with = "serde_bytes")]
-        data: Vec<u8>,
-        deadline: Time,
-    },
-    /// `(Grant, Bytes)`, with the file's size. The handle then maps the buffer, and not the file.
-    Play(Demand),
-    /// `Grant`, as for `Play`. The stream begins at `from` in the file, and `limit` counts from 0.
-    Record {
-        demand: Demand,
-        from: Bytes,
-        limit: Option<Bytes>,
-    },
-    /// `Duration`: the time until the first period. Other streams of the caller start with it.
-    Start { with: Vec<StreamId> },
-    /// `()`
-    Stop,
-    /// `Grant`
-    Change(Bandwidth),
-    /// `Account`. For a recording, this never waits for qasd.
-    Account,
-    /// `u64`: the number of a playback's first packet from there.
-    Seek(Bytes),
-    /// `Account`, once a playback's reservation is free.
-    Close,
-    /// `Recorded`
-    Recorded,
-    /// `Option<Recorded>`: a recording takes no more, and is durable if that takes no longer.
-    Finish { within: Duration },
-    /// `Time`: the epoch. The handle then takes the requests of [`relay`](crate::relay), and no others.
-    Relay,
+// Released programs rely on this order.
+platform::protocol! {
+    fn status() -> Status;
+    /// This crate asks it of each file that it opens, and dropsfs knows its handles by that.
+    fn identify() -> Identity;
+    fn set_block_size(size: Bytes) -> ();
+    fn read_by(offset: Bytes, size: usize, deadline: Time) -> ByteBuf;
+    fn write_by(offset: Bytes, data: ByteBuf, deadline: Time) -> usize;
+    /// Also gives the file's size. The handle then maps the stream's buffer, and not the file.
+    fn play(demand: Demand) -> (Grant, Bytes);
+    /// As `play`. The stream begins at `from` in the file, and `limit` counts from 0.
+    fn record(demand: Demand, from: Bytes, limit: Option<Bytes>) -> Grant;
+    /// Gives the time until the first period. Other streams of the caller start `with` it.
+    fn start(with: Vec<StreamId>) -> Duration;
+    fn stop() -> ();
+    fn change(bandwidth: Bandwidth) -> Grant;
+    /// For a recording, this never waits for qasd.
+    fn account() -> Account;
+    /// Gives the number of a playback's first packet from there.
+    fn seek(offset: Bytes) -> u64;
+    /// Returns once a playback's reservation is free.
+    fn close() -> Account;
+    fn recorded() -> Recorded;
+    /// A recording takes no more. This tells how it went, if it is durable `within` the time.
+    fn finish(within: Duration) -> Option<Recorded>;
+    /// The handle then takes the calls of [`inodes`](crate::inodes), and no others. This gives the
+    /// moment at which the session began, which is later after a restart.
+    fn join_session() -> Time;
+    fn rules() -> RulesStatus;
+    fn ignore_rules() -> ();
 }
 
-pub(crate) fn ask<T: DeserializeOwned>(handle: &Handle, call: &Call) -> Result<T> {
-    let data = match call {
-        Call::ReadBy { size, .. } => *size,
-        _ => 0,
-    };
-    handle.ask_with_room(call, PAGE + data)?
+impl Client for Handle {
+    fn send<T: DeserializeOwned>(&self, call: Call) -> Result<T> {
+        let room = match call {
+            Call::read_by { size, .. } => PAGE + size,
+            Call::rules {} => platform::message::LIMIT,
+            _ => PAGE,
+        };
+        self.ask_with_room(&call, room)?
+    }
 }

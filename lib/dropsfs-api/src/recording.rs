@@ -3,12 +3,12 @@ use std::time::Duration;
 
 use dsi::{Buffer, Packet, Sender};
 use platform::Errno;
-use qasd_api::{Account, Demand, Grant};
+use qasd_api::{Account, Demand};
 use serde::{Deserialize, Serialize};
 use units::Bytes;
 
-use crate::link::{self, Link, Linked, persist};
-use crate::protocol::{BUFFERED_PERIODS, Call, ask};
+use crate::connection::{self, Connected, Connection, with_reconnect};
+use crate::protocol::{BUFFERED_PERIODS, Client};
 use crate::{Error, File, Result, Stream};
 
 /// A file that the disk writes behind the client, at an admitted bandwidth.
@@ -38,7 +38,7 @@ use crate::{Error, File, Result, Stream};
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct Recording {
-    link: Link,
+    connection: Connection,
     sender: Sender,
     limit: Option<Bytes>,
     /// Where in the file the sender's first packet lies.
@@ -71,18 +71,13 @@ pub struct Recorded {
 
 impl Recording {
     pub(crate) fn admit(file: File, demand: &Demand, limit: Option<Bytes>) -> Result<Self> {
-        let call = Call::Record {
-            demand: demand.clone(),
-            from: Bytes::ZERO,
-            limit,
-        };
         let (grant, buffer) = file.with_handle(|handle| {
-            let grant: Grant = ask(handle, &call)?;
+            let grant = handle.record(demand.clone(), Bytes::ZERO, limit)?;
             Ok((grant, Buffer::map(handle, grant.buffer)?))
         })?;
         let handle = file.handle();
         Ok(Self {
-            link: Link::new(file.origin, handle, demand, grant),
+            connection: Connection::new(file.origin, handle, demand, grant),
             sender: Sender::new(buffer),
             limit,
             base: Bytes::ZERO,
@@ -100,7 +95,7 @@ impl Recording {
     /// How much a window could take now, without waiting.
     pub fn room(&mut self) -> Result<usize> {
         let packets = self.sender.room()?.saturating_sub(self.history());
-        let bytes = (packets as usize * self.link.packet()).saturating_sub(self.filled());
+        let bytes = (packets as usize * self.connection.packet()).saturating_sub(self.filled());
         Ok(bytes.min(self.left()).min(self.capacity()))
     }
 
@@ -109,8 +104,8 @@ impl Recording {
         if size > self.left() {
             return Err(Error::Full);
         }
-        link::check_window(size, self.capacity())?;
-        link::wait(self, limit, |this, limit| {
+        connection::check_window(size, self.capacity())?;
+        connection::wait(self, limit, |this, limit| {
             this.sleep(this.packets_for(size) + this.history(), limit)
         })
     }
@@ -133,7 +128,7 @@ impl Recording {
                 "a recording cannot advance past its window".into(),
             ));
         }
-        let packet = self.link.packet();
+        let packet = self.connection.packet();
         for _ in 0..(self.filled() + size) / packet {
             self.sender.send(Packet::data(packet as u32))?;
         }
@@ -150,7 +145,7 @@ impl Recording {
 
     /// This never waits for the disk.
     pub fn progress(&mut self) -> Result<Recorded> {
-        let recorded = persist(self, |this| this.link.ask(&Call::Recorded))?;
+        let recorded = with_reconnect(self, |this| this.connection.handle.recorded())?;
         Ok(self.with_earlier(recorded))
     }
 
@@ -173,17 +168,15 @@ impl Recording {
             self.start()?;
         }
         let mut recorded = None;
-        link::wait(self, limit, |this, within| {
+        connection::wait(self, limit, |this, within| {
             if this.phase == Phase::Ending && this.filled() > 0 {
                 let last = Packet::data(this.filled() as u32);
                 this.sender.send(Packet { end: true, ..last })?;
             }
             this.phase = Phase::Sent;
-            match this.sleep(this.link.grant.buffer.packets, within) {
+            match this.sleep(this.connection.grant.buffer.packets, within) {
                 Ok(false) => {}
-                Ok(true) | Err(Error::Full) => {
-                    recorded = this.link.ask(&Call::Finish { within })?
-                }
+                Ok(true) | Err(Error::Full) => recorded = this.connection.handle.finish(within)?,
                 Err(error) => return Err(error),
             }
             Ok(recorded.is_some())
@@ -196,7 +189,7 @@ impl Recording {
         match self.sender.wait(packets, within) {
             // Unless finishing it tells of a failure, it was closed for lack of space.
             Err(dsi::Error::Closed) => {
-                let recorded: Option<Recorded> = self.link.ask(&Call::Finish { within })?;
+                let recorded = self.connection.handle.finish(within)?;
                 recorded.map_or(Ok(false), |_| Err(Error::Full))
             }
             room => Ok(room? >= packets),
@@ -204,7 +197,7 @@ impl Recording {
     }
 
     fn with_earlier(&self, recorded: Recorded) -> Recorded {
-        let account = self.link.with_earlier(recorded.account);
+        let account = self.connection.with_earlier(recorded.account);
         Recorded {
             account,
             ..recorded
@@ -213,18 +206,18 @@ impl Recording {
 
     /// The packets that the client leaves alone behind the disk.
     fn history(&self) -> u32 {
-        let Link { grant, demand, .. } = &self.link;
+        let Connection { grant, demand, .. } = &self.connection;
         let asked = u32::try_from(demand.buffer.div_ceil(grant.request_size)).unwrap_or(u32::MAX);
         (grant.buffer.packets).saturating_sub(asked.max(grant.requests * BUFFERED_PERIODS))
     }
 
     /// How much of the current packet is filled.
     fn filled(&self) -> usize {
-        (self.position.0 % self.link.packet() as u64) as usize
+        (self.position.0 % self.connection.packet() as u64) as usize
     }
 
     fn packets_for(&self, size: usize) -> u32 {
-        (self.filled() + size).div_ceil(self.link.packet()) as u32
+        (self.filled() + size).div_ceil(self.connection.packet()) as u32
     }
 
     fn left(&self) -> usize {
@@ -248,36 +241,35 @@ impl Recording {
 impl Stream for Recording {
     /// One packet is left for a position that is not on a packet's edge.
     fn capacity(&self) -> usize {
-        (self.link.grant.buffer.packets - self.history() - 1) as usize * self.link.packet()
+        (self.connection.grant.buffer.packets - self.history() - 1) as usize
+            * self.connection.packet()
     }
 }
 
-impl Linked for Recording {
-    fn link(&self) -> &Link {
-        &self.link
+impl Connected for Recording {
+    fn connection(&self) -> &Connection {
+        &self.connection
     }
 
-    fn link_mut(&mut self) -> &mut Link {
-        &mut self.link
+    fn connection_mut(&mut self) -> &mut Connection {
+        &mut self.connection
     }
 
     /// The stream goes on with the current packet. What the file lacks before that is written as
     /// best effort, since the reservation has no time for it.
-    fn come_back(&mut self) -> Result<()> {
-        let (handle, packet) = (self.link.origin.reopen()?, self.link.grant.request_size);
+    fn reconnect(&mut self) -> Result<()> {
+        let (handle, packet) = (
+            self.connection.origin.reopen()?,
+            self.connection.grant.request_size,
+        );
         let from = self.position.round_down(packet);
-        let call = Call::Record {
-            demand: self.link.returning(),
-            from,
-            limit: self.limit,
-        };
-        let grant: Grant = ask(&handle, &call)?;
+        let grant = handle.record(self.connection.returning(), from, self.limit)?;
         let mut sender = Sender::new(Buffer::map(&handle, grant.buffer)?);
         let unsent = (self.touched - from).div_ceil(packet).max(1);
         let unsent = unsent.min(grant.buffer.packets.into());
         self.recall(from, sender.window(unsent as u32)?)?;
 
-        let ring = Bytes(self.link.grant.buffer.size() as u64);
+        let ring = Bytes(self.connection.grant.buffer.size() as u64);
         let oldest = (self.touched.round_up(packet).saturating_sub(ring)).max(self.base);
         let kept = Bytes(handle.stat()?.size).round_down(packet);
         let mut data = vec![0; packet.as_usize()];
@@ -287,9 +279,9 @@ impl Linked for Recording {
         }
         handle.sync()?;
 
-        self.link.resume(handle, grant)?;
+        self.connection.resume(handle, grant)?;
         let lost = oldest.saturating_sub(kept).div_ceil(packet);
-        let earlier = &mut self.link.earlier;
+        let earlier = &mut self.connection.earlier;
         (earlier.gaps, earlier.done) = (earlier.gaps + lost, earlier.done.saturating_sub(lost));
         (self.sender, self.base, self.touched) =
             (sender, from, self.touched.min(from + packet * unsent));

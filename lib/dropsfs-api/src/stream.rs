@@ -6,17 +6,17 @@ use platform::clock;
 use qasd_api::{Account, Grant};
 use units::{Bandwidth, Time};
 
-use crate::link::{Linked, persist};
-use crate::protocol::Call;
+use crate::connection::{Connected, with_reconnect};
+use crate::protocol::Client;
 use crate::{Error, Result};
 
 /// The controls of an admitted stream. It holds its reservation until it is dropped.
-pub trait Stream: Linked {
+pub trait Stream: Connected {
     /// The longest window.
     fn capacity(&self) -> usize;
 
     fn grant(&self) -> Grant {
-        self.link().grant
+        self.connection().grant
     }
 
     /// Starts or resumes, and returns the moment of [`platform::clock`] at which the first period
@@ -30,33 +30,33 @@ pub trait Stream: Linked {
 
     /// Begins no further period. The reservation and the position are kept.
     fn stop(&mut self) -> Result<()> {
-        persist(self, |this| this.link().ask::<()>(&Call::Stop))?;
-        self.link_mut().idle_since = Some(clock::now());
+        with_reconnect(self, |this| this.connection().handle.stop())?;
+        self.connection_mut().idle_since = Some(clock::now());
         Ok(())
     }
 
     fn is_running(&self) -> bool {
-        self.link().idle_since.is_none()
+        self.connection().idle_since.is_none()
     }
 
     /// Asks for another bandwidth, with all else the same. The buffer must hold two periods of it.
     /// After a refusal the old terms stand.
     fn change(&mut self, bandwidth: Bandwidth) -> Result<Grant> {
-        let grant = persist(self, |this| this.link().ask(&Call::Change(bandwidth)))?;
-        let link = self.link_mut();
-        (link.grant, link.demand.bandwidth) = (grant, bandwidth);
+        let grant = with_reconnect(self, |this| this.connection().handle.change(bandwidth))?;
+        let connection = self.connection_mut();
+        (connection.grant, connection.demand.bandwidth) = (grant, bandwidth);
         Ok(grant)
     }
 
     /// What it has had so far.
     fn account(&mut self) -> Result<Account> {
-        persist(self, |this| this.link_mut().account())
+        with_reconnect(self, |this| this.connection_mut().account())
     }
 
     /// As [`account`](Self::account), but as it was last heard, without asking. Waiting and taking
     /// windows renew it several times a second.
     fn last_account(&self) -> Account {
-        self.link().last_account()
+        self.connection().last_account()
     }
 }
 
@@ -72,11 +72,11 @@ pub fn start_together(streams: &mut [&mut dyn Stream]) -> Result<Time> {
             return Ok(Duration::ZERO);
         };
         let with = others.iter().map(|other| other.grant().id).collect();
-        first.link().ask(&Call::Start { with })
+        first.connection().handle.start(with)
     };
     let delay = platform::across_restarts(attempt, Error::errno)?;
     for stream in streams {
-        stream.link_mut().idle_since = None;
+        stream.connection_mut().idle_since = None;
     }
     Ok(clock::now() + delay)
 }

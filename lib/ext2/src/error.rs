@@ -33,12 +33,8 @@ pub enum Error {
     TooManyLinks,
     #[error("a file on this volume holds at most {limit}")]
     FileTooLarge { limit: Bytes },
-    #[error("no space: {needed} is needed, and {free} is free in blocks of {block_size}")]
-    NoSpace {
-        needed: Bytes,
-        free: Bytes,
-        block_size: Bytes,
-    },
+    #[error("no space: {needed} is needed, and {free} is free")]
+    NoSpace { needed: Bytes, free: Bytes },
     #[error("no space: the volume has as many files as it was made for")]
     NoInodes,
     #[error("no space: the directory's index is full")]

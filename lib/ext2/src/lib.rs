@@ -48,11 +48,11 @@ mod stat;
 mod tx;
 mod user;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use platform::lock;
 
 pub use api::{
     AllocationGroup, Changes, Claim, Extent, Extents, File, FormatOptions, MountOptions, New,
-    Replace, SetTime, Usage, Volume, format, is_volume,
+    Promise, Replace, SetTime, Usage, Volume, format, is_volume,
 };
 pub use device::{BlockDevice, FileDevice};
 pub use error::{Error, Result};
@@ -71,8 +71,3 @@ pub const MAX_BLOCK_SIZE: units::Bytes = units::Bytes::mib(4);
 
 /// The most bytes in a name.
 pub const MAX_NAME: usize = 255;
-
-/// A transaction undoes itself when it is dropped, so a panic leaves nothing half done.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}

@@ -94,6 +94,12 @@ impl Span<'_> {
         unsafe { ptr::copy(source.as_ptr(), self.start, self.size.min(source.len())) }
     }
 
+    /// Copies in as much as both sides hold.
+    pub fn copy_from_span(self, source: Span<'_>) {
+        // SAFETY: both sides are valid for the count.
+        unsafe { ptr::copy(source.start, self.start, self.size.min(source.size)) }
+    }
+
     pub fn zero(self) {
         // SAFETY: the span is valid for its size.
         unsafe { ptr::write_bytes(self.start, 0, self.size) }

@@ -1,43 +1,95 @@
-//! What went wrong with a call, in the terms of the client.
+//! What went wrong with a call, and what each kind of client is told of that.
 
-use dropsfs_api::Error;
+use std::fmt;
+
+use dropsfs_api::{Error, inodes};
 use platform::Errno;
 
 pub type Result<T = ()> = std::result::Result<T, Failure>;
 
 #[derive(Clone, Debug)]
-pub struct Failure(pub Error);
+pub enum Failure {
+    /// qasd has ended, and with it a stream or a request.
+    Restart,
+    /// The client has named a stream that it does not have here.
+    UnknownStream,
+    /// The inode is no longer the file that was meant.
+    Deleted,
+    Other(Error),
+}
 
 pub fn invalid(cause: impl Into<String>) -> Failure {
-    Failure(Error::Invalid(cause.into()))
+    Failure::Other(Error::Invalid(cause.into()))
+}
+
+impl Failure {
+    pub fn errno(&self) -> Errno {
+        Error::from(self.clone()).errno()
+    }
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        Error::from(self.clone()).fmt(f)
+    }
+}
+
+impl From<Failure> for Error {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            // A client knows only streams that it once had, so either way it must ask for them again.
+            Failure::Restart | Failure::UnknownStream => Errno::STALE.into(),
+            Failure::Deleted => Self::Volume {
+                errno: Errno::IO,
+                cause: ext2::Error::Stale.to_string(),
+            },
+            Failure::Other(error) => error,
+        }
+    }
+}
+
+impl From<Failure> for inodes::Error {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::Deleted => Self::Deleted,
+            Failure::Restart | Failure::UnknownStream => Self::Failed(Errno::IO),
+            Failure::Other(error) => match error.errno() {
+                Errno::NOT_RUNNING => Self::Failed(Errno::IO),
+                errno => Self::Failed(errno),
+            },
+        }
+    }
 }
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        Self(error)
+        match error {
+            Error::System(Errno::STALE) => Self::Restart,
+            error => Self::Other(error),
+        }
     }
 }
 
 impl From<Errno> for Failure {
     fn from(errno: Errno) -> Self {
-        Self(errno.into())
+        Error::from(errno).into()
     }
 }
 
 impl From<qasd_api::Error> for Failure {
     fn from(error: qasd_api::Error) -> Self {
-        Self(error.into())
+        Error::from(error).into()
     }
 }
 
 impl From<ext2::Error> for Failure {
     fn from(error: ext2::Error) -> Self {
-        let errno = match Errno(error.errno()) {
-            // To a client that number means a restart.
-            Errno::STALE => Errno::IO,
-            errno => errno,
-        };
-        let cause = error.to_string();
-        Self(Error::Volume { errno, cause })
+        match error {
+            ext2::Error::Stale => Self::Deleted,
+            error => Self::Other(Error::Volume {
+                errno: Errno(error.errno()),
+                cause: error.to_string(),
+            }),
+        }
     }
 }

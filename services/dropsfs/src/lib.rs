@@ -1,19 +1,21 @@
 //! dropsfs mounts a volume on one of qasd's disks, and offers it as `dropsfs:/`.
 //!
-//! Ordinary reads and writes go through the volume's cache, as best effort. For a stream, dropsfs
-//! gets admission, tells qasd where the file lies, and lends qasd's buffer on to the client.
+//! A file's data takes one of two paths, cached or direct: [`data`] describes them, and is the place to
+//! start reading. For a stream, dropsfs gets admission, tells qasd where the file lies, and lends qasd's
+//! buffer on to the client. For an ordinary program under a rule, it keeps the [`buffer`] itself.
 //!
-//! It must never be on a stream's real-time path, never let a block go while the disk may still
-//! touch it for a stream, and never make one client wait for another's disk requests.
+//! It must never accept a byte that it has no space for, never let a block go while the disk may still
+//! touch it, and never make one client wait for another's disk requests.
 
 #![forbid(unsafe_code)]
 
+mod buffer;
 mod commits;
-mod deadline;
+mod data;
 mod device;
 mod failure;
-mod maps;
 mod paths;
+mod rules;
 mod scheme;
 mod streams;
 
@@ -21,13 +23,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ext2::{MountOptions, Volume};
-use platform::{Errno, Namespace, clock, process};
+use platform::{Errno, Namespace, process};
 
+use data::Store;
 pub use device::Device;
+use rules::Rules;
 use scheme::FileScheme;
 
-/// The time that qasd may need to finish the requests of a dropsfs that has died.
-const HANDOVER: Duration = Duration::from_secs(2);
+/// Well within the time for which a restarted qasd keeps the disk for its former writer.
+const UPKEEP_INTERVAL: Duration = Duration::from_millis(500);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -42,6 +46,8 @@ pub enum Error {
     NoVolume { device: String },
     #[error("{device}: {cause}")]
     Volume { device: String, cause: ext2::Error },
+    #[error("{device}: cannot save what the last dropsfs had buffered: {cause}")]
+    Recovery { device: String, cause: String },
     #[error("another dropsfs is running; stop it, or set DROPS_RUN to another folder")]
     AlreadyRunning,
     #[error("cannot offer dropsfs:/: {0}")]
@@ -61,7 +67,7 @@ pub fn run(namespace: &Namespace, system: &config::System) -> Result<(), Error> 
         (device, cause) => Error::Volume { device, cause },
     };
 
-    let device = Arc::new(open_disk(namespace, name).map_err(about_disk)?);
+    let device = Arc::new(Device::open(namespace, name).map_err(about_disk)?);
     if process::is_restart() {
         device.disk().expect_returners().map_err(about_disk)?;
     }
@@ -79,34 +85,35 @@ pub fn run(namespace: &Namespace, system: &config::System) -> Result<(), Error> 
         None => {}
     }
 
-    let scheme = Arc::new(FileScheme::new(name, device, volume));
+    let store = Store::new(Arc::clone(&device), volume);
+    // Before a first start, anything may have been done to the volume.
+    let recovered = process::is_restart().then(|| buffer::recovery::recover(&store));
+    let recovered = recovered.transpose().map_err(|failure| Error::Recovery {
+        device: name.clone(),
+        cause: failure.to_string(),
+    })?;
+    device.disk().discard_recovered().map_err(about_disk)?;
+
+    let rules = Rules::new(&store, &system.rules);
+    let scheme = Arc::new(FileScheme::new(
+        name,
+        &store,
+        &rules,
+        recovered.unwrap_or_default(),
+    ));
     let server = match namespace.serve(dropsfs_api::SCHEME, scheme.clone()) {
         Err(Errno::EXISTS) => return Err(Error::AlreadyRunning),
         other => other.map_err(Error::Scheme)?,
     };
-    let checked = Arc::clone(&scheme);
-    process::prove_health_by(move || drop(checked.status()));
+    process::prove_health_by(move || drop(store.volume.usage()));
     process::announce_ready();
     process::drop_rights(&[qasd_api::SCHEME]).map_err(Error::Scheme)?;
 
-    process::wait_for_stop();
+    while !process::stop_requested_within(UPKEEP_INTERVAL) {
+        rules.expire();
+        // If qasd stays away, the next transfer says so.
+        _ = device.disk().renew();
+    }
     drop(server);
     scheme.shut_down().map_err(about_volume)
-}
-
-/// Until the requests of the last generation are done, the disk has another writer.
-fn open_disk(namespace: &Namespace, name: &str) -> qasd_api::Result<Device> {
-    let limit = clock::now() + HANDOVER;
-    loop {
-        match Device::open(namespace, name) {
-            Err(error)
-                if error.errno() == Errno::BUSY
-                    && process::is_restart()
-                    && clock::now() < limit =>
-            {
-                std::thread::sleep(Duration::from_millis(2));
-            }
-            outcome => return outcome,
-        }
-    }
 }

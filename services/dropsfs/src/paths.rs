@@ -29,7 +29,7 @@ impl Place {
 /// What has a name. Its number stays its own while this lives, even if it is removed.
 pub struct Found {
     pub stat: Stat,
-    held: File,
+    pub held: File,
 }
 
 /// What becomes of a symbolic link at the end of a path.

@@ -15,7 +15,7 @@ use std::sync::{Arc, OnceLock};
 use platform::process::{self, About};
 use platform::{Errno, Namespace};
 
-pub use fuse::{MountStatus, ReservedFile, Standing};
+pub use fuse::MountStatus;
 pub use nbd::ExportStatus;
 pub use status::{Status, status};
 
@@ -73,7 +73,7 @@ fn serve(
         exports: parts.0.status(),
         mount: parts.1.get().map(fuse::Mount::status),
     };
-    let server = status::serve(namespace, status.clone())?;
+    let server = status::serve(namespace, status)?;
     // An ordinary user mounts and unmounts through `fusermount3`, which has to gain root's rights.
     if system.fuse.is_none() || process::uid() == 0 {
         process::drop_rights(NEEDED_SCHEMES).map_err(Error::Scheme)?;
@@ -82,7 +82,13 @@ fn serve(
     if let Some(settings) = &system.fuse {
         _ = mount.set(fuse::Mount::start(namespace, settings, system).map_err(Error::Mount)?);
     }
-    process::prove_health_by(move || drop(status()));
+    let parts = (Arc::clone(exports), Arc::clone(&mount));
+    process::prove_health_by(move || {
+        drop((
+            parts.0.status(),
+            parts.1.get().map(fuse::Mount::check_health),
+        ))
+    });
     process::announce_ready();
     process::wait_for_stop();
     mount.get().inspect(|mount| mount.stop());

@@ -19,7 +19,6 @@ use crate::failure::{Failure, Outcome};
 const CHUNK: Bytes = Bytes::mib(1);
 /// Of input whose size is not known, this much is awaited before the block size is chosen.
 const SAMPLE: Bytes = Bytes::mib(12);
-const SMALLEST_CHOICE: Bytes = Bytes::kib(4);
 const INTERRUPTED: Errno = Errno(4);
 
 #[derive(clap::Args)]
@@ -110,33 +109,22 @@ impl Put {
             return Err(cannot("write", &path)(Error::NoSpace { needed, free }));
         }
         process::catch_stop_signals();
-        let mut most = ext2::MAX_BLOCK_SIZE;
-        let attempt = |is_repeat: bool| loop {
+        let attempt = |is_repeat: bool| {
             if is_repeat {
                 dropsfs.wait_for_restart()?;
             }
             let draft = dropsfs.draft(split(&path).0, source.mode)?;
-            let outcome = (self.write(&source, &draft, most))
+            let outcome = (self.write(&source, &draft))
                 // Closing it would free its space too, but only after we have gone on.
                 .inspect_err(|_| _ = draft.set_size(Bytes::ZERO))
                 .and_then(|()| draft.publish(&path));
-            match (outcome, source.size) {
-                (Err(error), None) if error.errno() == Errno::STALE => {
-                    let cause =
-                        format!("{}, and the input cannot be read again", Error::ChangesLost);
-                    return Err(Error::Volume {
-                        errno: Errno::IO,
-                        cause,
-                    });
-                }
-                // The free space is in smaller pieces.
-                (Err(Error::System(Errno::NO_SPACE)), Some(_))
-                    if self.block_size.is_none() && most > SMALLEST_CHOICE =>
-                {
-                    most = SMALLEST_CHOICE.max(Bytes(most.0 / 8));
-                }
-                (outcome, _) => return outcome,
-            }
+            outcome.map_err(|error| match (error.errno(), source.size) {
+                (Errno::STALE, None) => Error::Volume {
+                    errno: Errno::IO,
+                    cause: format!("{}, and the input cannot be read again", Error::ChangesLost),
+                },
+                _ => error,
+            })
         };
         platform::across_restarts(attempt, Error::errno).map_err(cannot("write", &path))
     }
@@ -155,8 +143,8 @@ impl Put {
         }
     }
 
-    /// Copies `source` to an empty `file`. A block size that is ours to choose is at `most` so large.
-    fn write(&self, source: &Source, file: &File, most: Bytes) -> Result<(), Error> {
+    /// Copies `source` to an empty `file`.
+    fn write(&self, source: &Source, file: &File) -> Result<(), Error> {
         let unreadable = |error: io::Error| Error::Volume {
             errno: Errno::IO,
             cause: format!(
@@ -182,7 +170,7 @@ impl Put {
         let mut data = gather(if source.size.is_some() { CHUNK } else { SAMPLE })?;
         let is_plain = file.stat()?.block_size == file.handle().space()?.block_size;
         let suitable = block_size_for(source.size.unwrap_or(Bytes::of(&data))).filter(|_| is_plain);
-        if let Some(size) = self.block_size.or(suitable.map(|size| size.min(most))) {
+        if let Some(size) = self.block_size.or(suitable) {
             file.set_block_size(size)?;
         }
 
@@ -212,6 +200,7 @@ impl Get {
     pub fn run(self, dropsfs: &Dropsfs) -> Outcome {
         let source = dropsfs
             .open(&self.path)
+            .and_then(|source| source.ignore_rules().map(|()| source))
             .map_err(cannot("read", &self.path))?;
         let stat = source.stat().map_err(cannot("read", &self.path))?;
         if stat.kind == Kind::Directory {

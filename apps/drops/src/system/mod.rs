@@ -1,7 +1,7 @@
 //! Commands that run the services.
 
 mod demo;
-mod mount;
+mod rules;
 mod service;
 mod status;
 mod supervisor;

@@ -15,7 +15,8 @@ const DECISIONS_SHOWN: usize = 5;
 pub fn show(namespace: &Namespace, json: bool) -> Outcome {
     platform::process::end_quietly_on_closed_pipe();
     let status = qasd_api::status(namespace)?;
-    let volume = dropsfs_api::Dropsfs::new(namespace).status().ok();
+    let dropsfs = dropsfs_api::Dropsfs::new(namespace);
+    let (volume, rules) = (dropsfs.status().ok(), dropsfs.rules().ok());
     let stub = linux_stub::status(namespace)?;
     let services: Vec<About> = [
         Some(status.service),
@@ -34,6 +35,7 @@ pub fn show(namespace: &Namespace, json: bool) -> Outcome {
             "disks": status.disks.iter().map(|disk| disk_json(disk, streams)).collect::<Value>(),
             "volume": volume.as_ref().map(volume_json),
             "mount": mount,
+            "rules": rules,
             "streams": streams.iter().map(admitted_json).collect::<Value>(),
             "exports": exports,
         }));
@@ -61,7 +63,7 @@ pub fn show(namespace: &Namespace, json: bool) -> Outcome {
         true => println!("No stream is admitted."),
         false => print!("{}", stream_table(streams)),
     }
-    mount.inspect(|mount| super::mount::print(mount));
+    super::rules::print(&rules.unwrap_or_default(), mount);
     Ok(())
 }
 

@@ -3,6 +3,8 @@
 use std::io::{BufRead, BufReader};
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use platform::Namespace;
 
@@ -86,11 +88,16 @@ impl Rig {
     #[track_caller]
     pub fn up(&self, system: &str) -> Up {
         self.write("system.toml", system);
-        let mut up = Up(self
-            .drops("up system.toml")
-            .stdout(Stdio::piped())
-            .spawn()
-            .unwrap());
+        let mut command = self.drops("up system.toml");
+        command.stdout(Stdio::piped()).stderr(Stdio::piped());
+        let mut up = Up(command.spawn().unwrap(), Arc::default());
+        let (log, has_panicked) = (BufReader::new(up.0.stderr.take().unwrap()), up.1.clone());
+        std::thread::spawn(move || {
+            for line in log.lines().map_while(Result::ok) {
+                has_panicked.fetch_or(line.contains("panicked at"), Relaxed);
+                eprintln!("{line}");
+            }
+        });
         let mut line = String::new();
         BufReader::new(up.0.stdout.take().unwrap())
             .read_line(&mut line)
@@ -100,8 +107,9 @@ impl Rig {
     }
 }
 
-/// A running `drops up`. It is stopped when this is dropped.
-pub struct Up(Child);
+/// A running `drops up`. It is stopped when this is dropped, and then fails the test if a service has
+/// panicked: a restart hides that well.
+pub struct Up(Child, Arc<AtomicBool>);
 
 impl Up {
     /// Stops the services, which must go cleanly.
@@ -126,6 +134,8 @@ impl Drop for Up {
             signal("TERM", self.0.id());
             self.wait();
         }
+        let has_panicked = self.1.load(Relaxed) && !std::thread::panicking();
+        assert!(!has_panicked, "a service has panicked");
     }
 }
 

@@ -65,9 +65,12 @@ fn disks_are_listed_by_id_and_end_like_files() {
     let stat = disks.stat(&disk).unwrap();
     assert_eq!((stat.size, stat.block_size), (SIZE.0, 4096));
     let (last, mut data) = (SIZE.0 - 4096, noise(1, 8192));
-    assert_eq!(disks.write(&disk, last, &data), Ok(4096));
+    assert_eq!(disks.write(user(0), &disk, last, &data), Ok(4096));
     assert!(image.bytes(Bytes(last), 4096) == data[..4096]);
-    assert_eq!(disks.write(&disk, SIZE.0, &data), Err(Errno::NO_SPACE));
+    assert_eq!(
+        disks.write(user(0), &disk, SIZE.0, &data),
+        Err(Errno::NO_SPACE)
+    );
     assert_eq!(disks.read(&disk, last, &mut data), Ok(4096));
     assert_eq!(disks.read(&disk, u64::MAX, &mut data), Ok(0));
     assert_eq!(disks.read(&disk, 512, &mut data), Err(Errno::INVALID));

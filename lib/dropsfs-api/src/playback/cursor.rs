@@ -9,7 +9,7 @@ use units::Bytes;
 
 use super::{Gap, Window};
 use crate::Result;
-use crate::protocol::{Call, ask};
+use crate::protocol::Client;
 
 pub struct Cursor {
     receiver: Receiver,
@@ -86,7 +86,7 @@ impl Cursor {
         let edge = position.round_down(Bytes(self.packet as u64));
         // If no answer comes, any packet may be from the old place or from the new.
         (self.current, self.position) = (u64::MAX, position);
-        self.current = ask(handle, &Call::Seek(edge))?;
+        self.current = handle.seek(edge)?;
         self.ready().map(drop)
     }
 

@@ -5,11 +5,11 @@ use std::ops::Range;
 use std::time::Duration;
 
 use platform::Errno;
-use qasd_api::{Account, Demand, Grant};
+use qasd_api::{Account, Demand};
 use units::Bytes;
 
-use crate::link::{self, Link, Linked, persist};
-use crate::protocol::{Call, ask};
+use crate::connection::{self, Connected, Connection, with_reconnect};
+use crate::protocol::Client;
 use crate::{Error, File, Result, Stream};
 use cursor::Cursor;
 
@@ -18,7 +18,7 @@ use cursor::Cursor;
 /// The client looks at a [`window`](Self::window) and then [advances](Self::advance), which frees
 /// the memory behind it for the disk. While the buffer is full, the disk reads nothing.
 pub struct Playback {
-    link: Link,
+    connection: Connection,
     size: Bytes,
     cursor: Cursor,
     /// Comes just before the cursor.
@@ -89,14 +89,13 @@ impl Bridge {
 
 impl Playback {
     pub(crate) fn admit(file: File, demand: &Demand) -> Result<Self> {
-        let call = Call::Play(demand.clone());
         let (size, grant, cursor) = file.with_handle(|handle| {
-            let (grant, size): (Grant, _) = ask(handle, &call)?;
+            let (grant, size) = handle.play(demand.clone())?;
             Ok((size, grant, Cursor::new(handle, grant)?))
         })?;
         let handle = file.handle();
         Ok(Self {
-            link: Link::new(file.origin, handle, demand, grant),
+            connection: Connection::new(file.origin, handle, demand, grant),
             size,
             cursor,
             bridge: Bridge::default(),
@@ -125,8 +124,8 @@ impl Playback {
     /// Sleeps for at most `limit`, and says whether a window of `size` bytes is ready.
     pub fn wait(&mut self, size: usize, limit: Duration) -> Result<bool> {
         let size = size.min(self.left());
-        link::check_window(size, self.capacity())?;
-        link::wait(self, limit, |this, limit| {
+        connection::check_window(size, self.capacity())?;
+        connection::wait(self, limit, |this, limit| {
             (this.cursor).wait(size.saturating_sub(this.bridge.left()), limit)
         })
     }
@@ -152,26 +151,26 @@ impl Playback {
     /// next period.
     pub fn seek(&mut self, position: Bytes) -> Result<()> {
         let position = position.min(self.size);
-        persist(self, |this| {
+        with_reconnect(self, |this| {
             if (this.position()..this.cursor.position).contains(&position) {
                 this.bridge.used += (position - this.position()).as_usize();
                 return Ok(());
             }
             this.bridge = Bridge::default();
-            let period = this.link.grant.requests as usize * this.link.packet();
+            let period = this.connection.grant.requests as usize * this.connection.packet();
             let on_its_way = this.cursor.ready()? + period;
             match position.0.checked_sub(this.cursor.position.0) {
                 Some(ahead) if ahead <= on_its_way as u64 => this.cursor.advance(ahead as usize),
-                _ => this.cursor.jump(&this.link.handle, position),
+                _ => this.cursor.jump(&this.connection.handle, position),
             }
         })
     }
 
     /// Returns once the reservation is free for others. Dropping it frees that a moment later.
     pub fn close(self) -> Result<Account> {
-        match self.link.ask(&Call::Close) {
-            Err(Error::System(Errno::STALE)) => Ok(self.link.last_account()),
-            account => Ok(self.link.with_earlier(account?)),
+        match self.connection.handle.close() {
+            Err(Error::System(Errno::STALE)) => Ok(self.connection.last_account()),
+            account => Ok(self.connection.with_earlier(account?)),
         }
     }
 
@@ -183,25 +182,25 @@ impl Playback {
 impl Stream for Playback {
     /// One packet is left for a position that is not on a packet's edge.
     fn capacity(&self) -> usize {
-        self.link.grant.buffer.size() - self.link.packet()
+        self.connection.grant.buffer.size() - self.connection.packet()
     }
 }
 
-impl Linked for Playback {
-    fn link(&self) -> &Link {
-        &self.link
+impl Connected for Playback {
+    fn connection(&self) -> &Connection {
+        &self.connection
     }
 
-    fn link_mut(&mut self) -> &mut Link {
-        &mut self.link
+    fn connection_mut(&mut self) -> &mut Connection {
+        &mut self.connection
     }
 
-    fn come_back(&mut self) -> Result<()> {
-        let handle = self.link.origin.reopen()?;
-        let mut demand = self.link.returning();
+    fn reconnect(&mut self) -> Result<()> {
+        let handle = self.connection.origin.reopen()?;
+        let mut demand = self.connection.returning();
         // A stream that has slowed down must not come back with shorter windows.
-        demand.buffer = Bytes(self.link.grant.buffer.size() as u64);
-        let (grant, size): (Grant, Bytes) = ask(&handle, &Call::Play(demand))?;
+        demand.buffer = Bytes(self.connection.grant.buffer.size() as u64);
+        let (grant, size) = handle.play(demand)?;
         if size < self.size {
             return Err(Error::Invalid(
                 "the file was cut short while it was played".into(),
@@ -213,7 +212,7 @@ impl Linked for Playback {
         self.bridge.extend(&mut self.cursor, kept)?;
         let mut cursor = Cursor::new(&handle, grant)?;
         cursor.jump(&handle, self.cursor.position)?;
-        self.link.resume(handle, grant)?;
+        self.connection.resume(handle, grant)?;
         self.cursor = cursor;
         Ok(())
     }

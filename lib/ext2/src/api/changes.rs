@@ -62,6 +62,7 @@ impl Changes {
         self.check(&inode, user)?;
         if (self.uid.is_some() || self.gid.is_some()) && inode.kind != Kind::Directory {
             inode.drop_privileges();
+            tx.drop_capabilities(&mut inode)?;
         }
         inode.uid = self.uid.unwrap_or(inode.uid);
         inode.gid = self.gid.unwrap_or(inode.gid);

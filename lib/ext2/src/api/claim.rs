@@ -14,7 +14,7 @@ use crate::disk::inode::Inode;
 use crate::error::{ensure, invalid};
 use crate::runs::{Run, RunSet};
 use crate::tx::{Attempt, Tx};
-use crate::{Error, Extent, File, Result, lock};
+use crate::{Error, Extent, File, Result, Timestamp, lock};
 
 /// The most blocks that one transaction attaches.
 const ATTACH_STEP: u64 = 256;
@@ -42,27 +42,35 @@ struct Ledger {
     unattached: RunSet,
     /// Its share of the blocks that the volume has promised.
     promised: u64,
+    /// Those of them that no part of its range has been counted against.
+    spare: u64,
     /// The indirect blocks that it was ever promised.
     tables: u64,
 }
 
 impl File {
     /// Claims `range`, widened to whole blocks of the volume, or says what is needed and free.
-    ///
-    /// For each of the file's large blocks to be in one piece even on a volume that is all but
-    /// full, claim whole ones.
     pub fn claim(&self, range: Range<Bytes>) -> Result<Claim> {
-        let first = self.change(|tx, inode| {
-            tx.check_size(range.start)?;
+        self.change(|tx, inode| {
             if range.start < inode.size {
                 inode.check_rewritable()?;
             }
-            Ok(tx.geometry.block_at(range.start))
+            Ok(tx.check_size(range.start)?)
         })?;
-        let claim = Claim {
-            pinned: Pinned::new(self),
+        Claim::new(self, range, 0)
+    }
+}
+
+impl Claim {
+    /// Takes over so many blocks that have been `promised`, and asks only for what it needs beyond them.
+    pub(super) fn new(file: &File, range: Range<Bytes>, promised: u64) -> Result<Self> {
+        let first = file.engine().geometry.block_at(range.start);
+        let claim = Self {
+            pinned: Pinned::new(file),
             ledger: Mutex::new(Ledger {
                 blocks: first..first,
+                promised,
+                spare: promised,
                 ..Ledger::default()
             }),
             extending: Mutex::new(()),
@@ -70,9 +78,7 @@ impl File {
         claim.extend(range.end)?;
         Ok(claim)
     }
-}
 
-impl Claim {
     /// What it covers. This never waits for the disk.
     pub fn range(&self) -> Range<Bytes> {
         let (blocks, geometry) = (
@@ -85,11 +91,6 @@ impl Claim {
     /// The places for `range`, as far as it is claimed. This never waits for the disk.
     pub fn within(&self, range: Range<Bytes>) -> Vec<Extent> {
         lock(&self.ledger).places.within(range).collect()
-    }
-
-    /// As [`Extents::largest_request`](crate::Extents::largest_request).
-    pub fn largest_request(&self) -> Bytes {
-        lock(&self.ledger).places.largest_request()
     }
 
     /// Claims all up to `end`, or nothing more.
@@ -115,11 +116,14 @@ impl Claim {
             ..Ledger::default()
         };
         // Counting first means that of two rivals for the last space, one gets it.
-        let class = file.change(|tx, inode| {
-            let (class, needed) = (tx.class_of(&inode)?, addition.promised);
-            ensure!(tx.room() >= needed, tx.no_space(class, needed, tx.room()));
-            tx.state.space.promised += needed;
-            Ok(class)
+        file.engine().allocate(|tx| {
+            file.begin_change(tx)?;
+            let mut ledger = lock(&self.ledger);
+            let covered = ledger.spare.min(addition.promised);
+            tx.promise(addition.promised - covered)?;
+            ledger.spare -= covered;
+            ledger.promised -= covered;
+            Ok(())
         })?;
 
         let placed = survey
@@ -128,14 +132,7 @@ impl Claim {
             .try_for_each(|extent| self.place(extent, &mut addition));
         if let Err(error) = placed {
             self.give_back(&addition);
-            return Err(match error {
-                Error::NoSpace { .. } => Error::NoSpace {
-                    needed: geometry.bytes(data),
-                    free: geometry.bytes(addition.unattached.len()),
-                    block_size: geometry.bytes(class.unit()),
-                },
-                error => error,
-            });
+            return Err(error);
         }
         let mut ledger = lock(&self.ledger);
         ledger.blocks.end = new.end;
@@ -162,7 +159,9 @@ impl Claim {
         let geometry = &self.pinned.file.engine().geometry;
         let mut hole = geometry.blocks_of(&(extent.offset..extent.end()));
         while !hole.is_empty() {
-            let run = self.pinned.file.change(|tx, inode| {
+            // Nothing is written yet, so this need not wait for room in a commit.
+            let run = self.pinned.file.engine().allocate(|tx| {
+                let inode = self.pinned.file.begin_change(tx)?;
                 (tx.allowance, tx.privileged) = (ledger.promised, true);
                 tx.set_aside(&inode, self.pinned.pin, hole.clone())
             })?;
@@ -184,19 +183,21 @@ impl Claim {
     /// before the metadata. Where `written` covers only part of a new block, the rest is zeroed, so
     /// no write to that rest may have started.
     pub fn attach(&self, written: Range<Bytes>) -> Result {
-        self.attach_all(&written, written.end)
+        self.attach_all(&written, written.end, Timestamp::now())
     }
 
     /// As [`attach`](Self::attach), for one who has also written zeros up to the end of the last
     /// block of the volume's size. That block is then neither read nor written again.
-    pub fn attach_padded(&self, written: Range<Bytes>) -> Result {
+    ///
+    /// The file counts as `modified` at that time, which is when its writer was told so.
+    pub fn attach_padded(&self, written: Range<Bytes>, modified: Timestamp) -> Result {
         let geometry = &self.pinned.file.engine().geometry;
         let padded = geometry.bytes(geometry.blocks_of(&written).end);
-        self.attach_all(&(written.start..padded), written.end)
+        self.attach_all(&(written.start..padded), written.end, modified)
     }
 
     /// Attaches `written`, and lets the file grow to `size` at most.
-    fn attach_all(&self, written: &Range<Bytes>, size: Bytes) -> Result {
+    fn attach_all(&self, written: &Range<Bytes>, size: Bytes, modified: Timestamp) -> Result {
         let (file, claimed) = (&self.pinned.file, self.range());
         if written.is_empty() {
             return Ok(());
@@ -217,7 +218,8 @@ impl Claim {
             while rest.len() > 0 {
                 let step = rest.first(ATTACH_STEP);
                 file.engine().forget_cached(file.ino(), step);
-                let len = file.change(|tx, inode| {
+                let len = file.change(|tx, mut inode| {
+                    (inode.modified, inode.changed) = (modified, inode.changed.max(modified));
                     self.attach_step(tx, inode, blocks.start, step, written, size)
                 })?;
                 (blocks.start, rest.start) = (blocks.start + len, rest.start + len);

@@ -16,7 +16,6 @@ use crate::{Access, Cursor, Entry, Error, Ino, Kind, Result, Stat, User, lock};
 /// The most that one transaction reads or writes, so that the lock is never held for long.
 const READ_STEP: usize = 1 << 20;
 const WRITE_STEP: usize = 256 << 10;
-const PATCH_BLOCKS: u64 = 256;
 
 /// An open file or directory. Clones share it, and dropping the last never waits for the disk.
 #[derive(Clone)]
@@ -99,24 +98,55 @@ impl File {
         Ok(())
     }
 
-    /// Runs an operation that changes the content.
-    pub(super) fn change<T>(
-        &self,
-        mut operation: impl FnMut(&mut Tx, Inode) -> Attempt<T>,
-    ) -> Result<T> {
+    /// Begins an operation that changes the content, with this handle's rights.
+    pub(super) fn begin_change(&self, tx: &mut Tx) -> Attempt<Inode> {
         ensure!(
             self.0.access.contains(Access::WRITE),
             Error::NotOpenFor("writing")
         );
+        tx.privileged = self.0.privileged;
+        let mut inode = tx.file_to_change(self.ino())?;
+        if !self.0.privileged {
+            inode.drop_privileges();
+        }
+        Ok(inode)
+    }
+
+    pub(super) fn change<T>(
+        &self,
+        mut operation: impl FnMut(&mut Tx, Inode) -> Attempt<T>,
+    ) -> Result<T> {
         self.engine().change(|tx| {
-            tx.privileged = self.0.privileged;
-            let mut inode = tx.file_to_change(self.ino())?;
-            inode.touch(tx.now);
-            if !self.0.privileged {
-                inode.drop_privileges();
-            }
+            let inode = self.begin_change(tx)?;
             operation(tx, inode)
         })
+    }
+
+    /// Takes away what a change of the content must not keep: the file's capabilities, and its set-user
+    /// and set-group bits unless both the opener and the writer are privileged.
+    ///
+    /// If there is nothing to take, this does not wait for a commit.
+    pub fn drop_privileges(&self, is_writer_privileged: bool) -> Result {
+        let stripped = |tx: &mut Tx| -> Attempt<Inode> {
+            let mut inode = self.begin_change(tx)?;
+            if !is_writer_privileged {
+                inode.drop_privileges();
+            }
+            Ok(inode)
+        };
+        let has_any = self.engine().inspect(|tx| {
+            let inode = stripped(tx)?;
+            Ok(inode.mode != tx.inode(inode.ino)?.mode || tx.has_capabilities(&inode)?)
+        })?;
+        if has_any {
+            self.engine().change(|tx| {
+                let mut inode = stripped(tx)?;
+                tx.drop_capabilities(&mut inode)?;
+                inode.changed = tx.now;
+                tx.put(&inode)
+            })?;
+        }
+        Ok(())
     }
 
     pub fn ino(&self) -> Ino {
@@ -175,24 +205,17 @@ impl File {
 
     /// Says how much was written, which is less than all only if the rest would give an error.
     pub fn write(&self, offset: Bytes, data: &[u8]) -> Result<usize> {
-        Ok(self.write_steps(Some(offset), data, 0)?.1)
-    }
-
-    /// As [`write`](Self::write), for the few bytes of a stream that are no whole blocks. The first of these
-    /// do not wait for a cache that others have filled.
-    pub fn patch(&self, offset: Bytes, data: &[u8]) -> Result<usize> {
-        Ok(self.write_steps(Some(offset), data, PATCH_BLOCKS)?.1)
+        Ok(self.write_steps(Some(offset), data)?.1)
     }
 
     /// Writes at the end, and returns the offset after it and how much was written.
     ///
     /// No other write comes between the bytes of an append of up to 256 KiB.
     pub fn append(&self, data: &[u8]) -> Result<(Bytes, usize)> {
-        self.write_steps(None, data, 0)
+        self.write_steps(None, data)
     }
 
-    /// It is not throttled until more than `free` blocks have been written through this handle.
-    fn write_steps(&self, offset: Option<Bytes>, data: &[u8], free: u64) -> Result<(Bytes, usize)> {
+    fn write_steps(&self, offset: Option<Bytes>, data: &[u8]) -> Result<(Bytes, usize)> {
         let geometry = &self.engine().geometry;
         let (mut done, mut step) = (0, WRITE_STEP);
         loop {
@@ -204,6 +227,7 @@ impl File {
                 }
                 if !piece.is_empty() {
                     tx.write(&mut inode, start, piece)?;
+                    inode.touch(tx.now);
                     tx.put(&inode)?;
                 }
                 Ok(start + Bytes::of(piece))
@@ -213,9 +237,7 @@ impl File {
                     done += piece.len();
                     let blocks = geometry.blocks_for(Bytes::of(piece));
                     let written = self.0.written.fetch_add(blocks, Ordering::Relaxed);
-                    if written + blocks > free {
-                        self.engine().throttle(self.ino(), written + blocks)?;
-                    }
+                    self.engine().throttle(self.ino(), written + blocks)?;
                     if done == data.len() {
                         return Ok((end, done));
                     }
@@ -231,8 +253,9 @@ impl File {
 
     /// Sets the size. What is added reads as zeros and takes no space.
     pub fn truncate(&self, size: Bytes) -> Result {
-        let (cuts_block, unfinished) = self.change(|tx, inode| {
+        let (cuts_block, unfinished) = self.change(|tx, mut inode| {
             inode.check_rewritable()?;
+            inode.touch(tx.now);
             let unit = tx.class_of(&inode)?.unit();
             let cuts_block = size < inode.size && !size.is_multiple_of(tx.geometry.bytes(unit));
             Ok((cuts_block, tx.resize(inode, size)?))

@@ -1,18 +1,17 @@
 //! A mounted volume, and its names.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::sync::{Arc, Mutex};
-use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use units::Bytes;
+use units::{Bytes, Time};
 
 use crate::disk::group::Class;
 use crate::disk::inode::Inode;
 use crate::engine::Engine;
 use crate::error::ensure;
 use crate::tx::{Attempt, Tx};
-use crate::{Access, BlockDevice, Changes, Error, File, Ino, Kind, Result, Stat, User, lock};
+use crate::{Access, BlockDevice, Changes, Error, File, Ino, Kind, Result, Stat, User};
 
 #[derive(Clone, Debug)]
 pub struct MountOptions {
@@ -53,7 +52,7 @@ impl New<'_> {
     pub const FILE: Self = Self::File { block_size: None };
     pub const DIRECTORY: Self = Self::Directory { block_size: None };
 
-    pub(crate) fn kind(self) -> Kind {
+    pub fn kind(self) -> Kind {
         match self {
             Self::File { .. } => Kind::File,
             Self::Directory { .. } => Kind::Directory,
@@ -81,7 +80,7 @@ pub struct Usage {
     pub size: Bytes,
     /// Neither used nor claimed.
     pub free: Bytes,
-    /// What is free to others than root.
+    /// What others than root can still write: less root's blocks, and the block lists that it takes.
     pub available: Bytes,
     /// Promised to recordings, and not yet part of a file.
     pub claimed: Bytes,
@@ -107,56 +106,69 @@ pub struct AllocationGroup {
 /// follows symbolic links. Each change to names is atomic, also across a power cut.
 pub struct Volume {
     engine: Arc<Engine>,
-    helpers: Mutex<Vec<JoinHandle<()>>>,
 }
 
 impl Volume {
     /// Replays the journal and finishes what a power cut interrupted. A refusal writes nothing.
     pub fn mount(device: Arc<dyn BlockDevice>, options: &MountOptions) -> Result<Self> {
-        let volume = Self {
-            engine: Arc::new(Engine::mount(device, options)?),
-            helpers: Mutex::default(),
-        };
-        for _ in 0..options.helpers {
-            let engine = volume.engine.clone();
-            let thread = thread::Builder::new().name("ext2".into());
-            lock(&volume.helpers).push(thread.spawn(move || engine.help())?);
-        }
+        let engine = Arc::new(Engine::mount(device, options)?);
+        let volume = Self { engine };
+        (0..options.helpers).try_for_each(|_| volume.engine.add_helper())?;
         Ok(volume)
     }
 
     /// Writes everything and leaves the volume clean, if no other call is still under way.
     /// Afterwards it is read-only.
     pub fn unmount(&self) -> Result {
-        let mut helpers = lock(&self.helpers);
         self.engine.dismiss_helpers();
-        for helper in helpers.drain(..) {
-            _ = helper.join();
-        }
         self.engine.unmount()
     }
 
     /// Makes all that was done before durable.
     pub fn sync(&self) -> Result {
-        self.engine.reap_closed();
+        self.finish_deletions();
+        self.commit()
+    }
+
+    /// As [`sync`](Self::sync), but the space of removed files may come free only later.
+    pub fn commit(&self) -> Result {
         self.engine.commit()
+    }
+
+    /// Every change that was made before this moment is durable.
+    pub fn durable_before(&self) -> Time {
+        self.engine.durable_before()
+    }
+
+    /// As [`finish_deletions`](Self::finish_deletions), for one file.
+    pub fn finish_deletion(&self, ino: Ino) {
+        self.engine.finish_deletion(ino);
+    }
+
+    /// Returns once the files that have been removed and closed count as free space.
+    pub fn finish_deletions(&self) {
+        self.engine.finish_deletions();
     }
 
     /// Lets little pile up for the next commit, so that a sync is quick. Writers pay for that with
     /// smaller batches.
     pub fn keep_commits_small(&self, small: bool) {
-        self.engine.limits.is_brisk.store(small, Ordering::Relaxed);
+        self.engine
+            .limits
+            .keeps_commits_small
+            .store(small, Ordering::Relaxed);
     }
 
     pub fn usage(&self) -> Usage {
         let (state, geometry) = (self.engine.state(), &self.engine.geometry);
         let superblock = state.space.superblock();
         let free = state.space.free();
+        let available = free.saturating_sub(superblock.reserved_blocks.get().into());
         Usage {
             block_size: geometry.bytes(1),
             size: geometry.bytes(geometry.blocks),
             free: geometry.bytes(free),
-            available: geometry.bytes(free.saturating_sub(superblock.reserved_blocks.get().into())),
+            available: geometry.bytes(available.saturating_sub(geometry.most_tables(available))),
             claimed: geometry.bytes(state.space.spoken_for()),
             inodes: geometry.inodes,
             free_inodes: superblock.free_inodes.get(),
@@ -225,6 +237,13 @@ impl Volume {
             user.check(&inode, access)?;
             Ok(File::open(&self.engine, tx.state, ino, access, user))
         })
+    }
+
+    /// Keeps whatever has this number from being deleted, unless it is too late. It reads nothing.
+    pub fn hold(&self, ino: Ino) -> Option<File> {
+        let state = &mut self.engine.state();
+        let is_safe = state.open.contains_key(&ino) || !state.is_being_freed(ino);
+        is_safe.then(|| File::open(&self.engine, state, ino, Access::NONE, &User::ROOT))
     }
 
     /// `mode` is taken as it is: the caller applies any umask.

@@ -35,6 +35,16 @@ impl Class {
         }
     }
 
+    /// The next size to try when this one is not to be had.
+    pub fn smaller(self) -> Option<Self> {
+        match self {
+            Self::Data { order } if order > 0 => Some(Self::Data {
+                order: order.saturating_sub(2),
+            }),
+            _ => None,
+        }
+    }
+
     pub fn index(self) -> usize {
         match self {
             Self::Structure => 1,

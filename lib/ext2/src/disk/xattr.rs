@@ -12,6 +12,8 @@ const ENTRY_HEADER: usize = 16;
 
 /// The namespace of names that start with `user.`.
 pub const USER: u8 = 1;
+/// And with `security.`.
+pub const SECURITY: u8 = 6;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Attribute<'a> {

@@ -5,7 +5,9 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::time::Instant;
+
+use platform::clock;
+use units::Time;
 
 use super::dirty::Scope;
 use super::waiting::End;
@@ -20,9 +22,11 @@ pub struct Commits {
     started: u64,
     finished: u64,
     /// When the oldest uncommitted change was made.
-    pub dirty_since: Option<Instant>,
+    pub dirty_since: Option<Time>,
+    /// The same for the commit that is under way, or has failed.
+    committing_since: Option<Time>,
     /// When the last commit ended, if the journal still holds it.
-    pub logged_since: Option<Instant>,
+    pub logged_since: Option<Time>,
     /// The write error after which nothing is written any more.
     failure: Option<String>,
     /// What could not be written. Holding it keeps it in the cache, where it can still be read.
@@ -58,6 +62,12 @@ struct Snapshot {
 }
 
 impl Engine {
+    /// Every change that was made before this moment is durable.
+    pub fn durable_before(&self) -> Time {
+        let commits = &self.state().commits;
+        (commits.committing_since.or(commits.dirty_since)).unwrap_or_else(clock::now)
+    }
+
     pub fn commit(&self) -> Result {
         self.commit_from(self.state(), false)
     }
@@ -79,7 +89,7 @@ impl Engine {
         }
 
         state.commits.started += 1;
-        state.commits.dirty_since = None;
+        state.commits.committing_since = state.commits.dirty_since.take();
         let snapshot = (state.uncommitted() > 0).then(|| self.snapshot(&mut state));
         let batch = state.dirty.take(Scope::Everything);
         let written = (self.write_batch(state, batch))
@@ -87,16 +97,19 @@ impl Engine {
 
         let mut state = self.state();
         state.commits.finished += 1;
-        state.commits.logged_since = (!checkpoint).then(Instant::now);
+        state.commits.logged_since = (!checkpoint).then(clock::now);
         match &written {
-            Ok(()) => state.space.end_commit(&self.geometry),
+            Ok(()) => {
+                state.commits.committing_since = None;
+                state.space.end_commit(&self.geometry);
+            }
             Err(error) => {
                 let unwritten = snapshot.into_iter().flat_map(|snapshot| snapshot.metadata);
                 state.fail(error, unwritten.collect());
             }
         }
         state.sleepers.wake(End::Commit);
-        self.work.notify_one();
+        self.state.notify_one();
         Ok(written?)
     }
 

@@ -14,8 +14,10 @@ mod waiting;
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Condvar, Mutex, MutexGuard};
+use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
+
+use platform::Monitor;
 
 pub use self::cache::Content;
 pub use self::helpers::Chore;
@@ -27,7 +29,7 @@ use crate::disk::{geometry::Geometry, superblock::HAS_ERRORS};
 use crate::journal::Journal;
 use crate::runs::{Block, RunSet};
 use crate::tx::{Attempt, Space, Stop, Tx};
-use crate::{Error, Ino, Result, lock};
+use crate::{Error, Ino, Result};
 
 pub struct Engine {
     pub geometry: Geometry,
@@ -37,9 +39,8 @@ pub struct Engine {
     fixed: RunSet,
     /// The superblock's block as it was found, for the sake of a boot sector in it.
     head: Buf,
-    state: Mutex<State>,
-    /// Signalled when there may be something for a helper to do.
-    work: Condvar,
+    /// Notified when there may be something for a helper to do.
+    state: Monitor<State>,
     /// Only the thread whose turn it is to commit touches it.
     journal: Mutex<Option<Journal>>,
 }
@@ -53,27 +54,27 @@ pub struct Limits {
     commit: usize,
     commit_interval: Duration,
     /// While this is set, no commit has much more to write than `small`, of data or of metadata.
-    pub is_brisk: AtomicBool,
+    pub keeps_commits_small: AtomicBool,
     small: usize,
 }
 
 impl Limits {
     fn dirty_data(&self) -> usize {
-        self.unless_brisk(self.dirty_data, self.small)
+        self.unless_small(self.dirty_data, self.small)
     }
 
     fn commit(&self) -> usize {
-        self.unless_brisk(self.commit, self.small / 2)
+        self.unless_small(self.commit, self.small / 2)
     }
 
     /// The journal is emptied once it holds so many blocks that are not in their place.
     fn backlog(&self) -> usize {
-        self.unless_brisk(self.cache / 4, self.small / 2)
+        self.unless_small(self.cache / 4, self.small / 2)
     }
 
-    fn unless_brisk(&self, usual: usize, brisk: usize) -> usize {
-        match self.is_brisk.load(Ordering::Relaxed) {
-            true => usual.min(brisk),
+    fn unless_small(&self, usual: usize, small: usize) -> usize {
+        match self.keeps_commits_small.load(Ordering::Relaxed) {
+            true => usual.min(small),
             false => usual,
         }
     }
@@ -110,7 +111,7 @@ type Guard<'a> = MutexGuard<'a, State>;
 
 impl Engine {
     pub fn state(&self) -> Guard<'_> {
-        lock(&self.state)
+        self.state.lock()
     }
 
     /// Runs an operation that changes nothing on the disk.
@@ -150,29 +151,35 @@ impl Engine {
 
     /// Runs an operation whose changes go into the next commit.
     pub fn change<T>(&self, mut operation: impl FnMut(&mut Tx) -> Attempt<T>) -> Result<T> {
+        self.allocate(|tx| {
+            self.await_room_in_commit(tx)?;
+            operation(tx)
+        })
+    }
+
+    fn await_room_in_commit(&self, tx: &Tx) -> Attempt {
+        match tx.state.uncommitted() < self.limits.commit() {
+            true => Ok(()),
+            false => Err(Stop::Commit),
+        }
+    }
+
+    /// Runs an operation that may need space. If there is none, it waits for that of removed files.
+    pub fn allocate<T>(&self, mut operation: impl FnMut(&mut Tx) -> Attempt<T>) -> Result<T> {
         let mut checked = |tx: &mut Tx| {
             tx.state.check_writable()?;
-            if tx.state.uncommitted() >= self.limits.commit() {
-                return Err(Stop::Commit);
-            }
             operation(tx)
         };
         match self.inspect(&mut checked) {
-            Err(Error::NoSpace { .. } | Error::NoInodes) if self.recover_space()? => {
+            Err(Error::NoSpace { .. } | Error::NoInodes) => {
+                self.finish_deletions();
+                if self.state().space.awaits_commit() {
+                    self.commit()?;
+                }
                 self.inspect(checked)
             }
             outcome => outcome,
         }
-    }
-
-    /// Makes the space of removed files usable, and says whether there was any.
-    fn recover_space(&self) -> Result<bool> {
-        self.reap_closed();
-        let awaited = self.state().space.awaits_commit();
-        if awaited {
-            self.commit()?;
-        }
-        Ok(awaited)
     }
 
     /// Reads `blocks` into the cache. The first is needed, and the others are likely to be.
@@ -210,7 +217,12 @@ impl Engine {
     /// Frees what lies past the end of an orphan, or all of it if it is removed and closed.
     pub fn trim(&self, ino: Ino) -> Result {
         let outcome = loop {
-            match self.change(|tx| tx.trim_orphan(ino)) {
+            let step = self.inspect(|tx| {
+                tx.state.check_writable()?;
+                self.await_room_in_commit(tx)?;
+                tx.trim_orphan(ino)
+            });
+            match step {
                 Ok(false) => {}
                 done => break done.map(drop),
             }

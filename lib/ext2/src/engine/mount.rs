@@ -1,7 +1,8 @@
 //! From a device to a running engine, and back.
 
-use std::sync::{Arc, Condvar, Mutex};
+use std::sync::{Arc, Mutex};
 
+use platform::Monitor;
 use units::Bytes;
 use zerocopy::{FromZeros, IntoBytes};
 
@@ -67,10 +68,10 @@ impl Engine {
                 dirty_data: (cache / 4).min(in_blocks(Bytes::mib(8))),
                 commit: cache / 4,
                 commit_interval: options.commit_interval,
-                is_brisk: false.into(),
+                keeps_commits_small: false.into(),
                 small: in_blocks(Bytes::mib(1)),
             },
-            state: Mutex::new(State {
+            state: Monitor::new(State {
                 cache: Cache::new(cache, geometry.block_size),
                 space: Space::new(&geometry, superblock, descriptors),
                 read_only: None,
@@ -81,7 +82,6 @@ impl Engine {
                 chores: Default::default(),
                 commits: Default::default(),
             }),
-            work: Condvar::new(),
             journal: Mutex::new(None),
             geometry,
             disk,

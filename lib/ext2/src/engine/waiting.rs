@@ -1,7 +1,9 @@
 //! Sleeping until another thread's work has ended. Only those who wait for that work are woken, since a
 //! busy volume ends hundreds of reads while one commit is written.
 
-use std::thread::{self, Thread};
+use std::sync::Arc;
+
+use platform::Monitor;
 
 use super::cache::Ticket;
 use super::{Engine, Guard};
@@ -14,24 +16,30 @@ pub enum End {
     Commit,
     /// Of any file.
     Truncation,
+    /// Of any helper thread.
+    Helper,
 }
 
 #[derive(Default)]
-pub struct Sleepers(Vec<(End, Thread)>);
+pub struct Sleepers(Vec<(End, Arc<Monitor<bool>>)>);
 
 impl Sleepers {
     pub fn wake(&mut self, end: End) {
         let due = self.0.extract_if(.., |(awaited, _)| *awaited == end);
-        due.for_each(|(_, thread)| thread.unpark());
+        for (_, has_ended) in due {
+            *has_ended.lock() = true;
+            has_ended.notify_one();
+        }
     }
 }
 
 impl Engine {
-    /// Lets go of the lock until `end`. It may return early.
+    /// Lets go of the lock until `end`.
     pub(super) fn wait<'a>(&'a self, mut state: Guard<'a>, end: End) -> Guard<'a> {
-        state.sleepers.0.push((end, thread::current()));
+        let has_ended = Arc::new(Monitor::new(false));
+        state.sleepers.0.push((end, Arc::clone(&has_ended)));
         drop(state);
-        thread::park();
+        drop(has_ended.wait_until(|has_ended| *has_ended));
         self.state()
     }
 }

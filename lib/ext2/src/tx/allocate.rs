@@ -46,22 +46,43 @@ impl Tx<'_> {
         space.room(self.allowance).saturating_sub(reserved.into())
     }
 
-    pub fn no_space(&self, class: Class, needed: u64, free: u64) -> Error {
+    pub fn no_space(&self, needed: u64, free: u64) -> Error {
         Error::NoSpace {
             needed: self.geometry.bytes(needed),
             free: self.geometry.bytes(free),
-            block_size: self.geometry.bytes(class.unit()),
         }
     }
 
+    /// Sets so many `blocks` aside by number. They can all be placed later, whatever happens meanwhile.
+    ///
+    /// This is never undone, so it must be the transaction's last step.
+    pub fn promise(&mut self, blocks: u64) -> Attempt {
+        let room = self.room();
+        ensure!(room >= blocks, self.no_space(blocks, room));
+        self.state.space.promised += blocks;
+        Ok(())
+    }
+
     /// Chooses free blocks for the first few of `hole`, a range of the file's blocks.
+    ///
+    /// Where no block of the file's size is free, it takes ever smaller ones. That costs a stream a
+    /// request for each break, and lets the volume be filled to its last block.
     pub fn place(
         &mut self,
         inode: &Inode,
         class: Class,
         hole: Range<u64>,
     ) -> Attempt<(Run, Class)> {
-        let (run, class) = self.choose(inode, class, hole)?;
+        let wanted = hole.end - hole.start;
+        ensure!(self.room() > 0, self.no_space(wanted, 0));
+        let mut tried = class;
+        let (run, class) = loop {
+            match (self.choose(inode, tried, hole.clone())?, tried.smaller()) {
+                (Some(run), _) => break (run, tried),
+                (None, Some(smaller)) => tried = smaller,
+                (None, None) => return Err(self.no_space(wanted, 0).into()),
+            }
+        };
         let part = run.end % class.unit();
         let unfinished = (part > 0).then(|| Run::new(run.end - part, class.unit()));
 
@@ -69,10 +90,9 @@ impl Tx<'_> {
         Ok((run, class))
     }
 
-    fn choose(&mut self, inode: &Inode, class: Class, hole: Range<u64>) -> Attempt<(Run, Class)> {
+    fn choose(&mut self, inode: &Inode, class: Class, hole: Range<u64>) -> Attempt<Option<Run>> {
         let unit = class.unit();
         let wanted = (hole.end - hole.start).min(self.room());
-        ensure!(wanted > 0, self.no_space(class, hole.end - hole.start, 0));
         let (first, skip) = (hole.start - hole.start % unit, hole.start % unit);
 
         let Some(home) = self.home(inode, first..first + unit)? else {
@@ -85,14 +105,11 @@ impl Tx<'_> {
                 goal,
                 last - first + if last_is_new { unit } else { 0 },
             )?;
-            return Ok((
-                Run {
-                    start: found.start + skip,
-                    ..found
-                }
-                .first(wanted),
-                class,
-            ));
+            let from_hole = |found: Run| Run {
+                start: found.start + skip,
+                ..found
+            };
+            return Ok(found.map(|found| from_hole(found).first(wanted)));
         };
         let rest = Run::new(home + skip, wanted.min(unit - skip));
         if home.is_multiple_of(unit)
@@ -102,12 +119,11 @@ impl Tx<'_> {
             let bitmap = self.bitmap(zone.group)?;
             let free = self.free_prefix(&bitmap, rest);
             if free.len() > 0 {
-                return Ok((free, class));
+                return Ok(Some(free));
             }
         }
-        // Linux, or a search's last resort, has broken this large block up.
-        let goal = self.goal(inode, Class::PLAIN, hole.start)?;
-        Ok((self.search(Class::PLAIN, goal, rest.len())?, Class::PLAIN))
+        // Linux, or a lack of space, has broken this large block up.
+        Ok(None)
     }
 
     /// Claims blocks for the first few of `hole`, out of those that were promised.
@@ -131,6 +147,9 @@ impl Tx<'_> {
 
     /// Where the large block that is `blocks` of the file starts on the disk, if it has been begun.
     fn home(&mut self, inode: &Inode, blocks: Range<u64>) -> Attempt<Option<Block>> {
+        if blocks.end - blocks.start == 1 {
+            return Ok(None);
+        }
         let mut next = blocks.start;
         while next < blocks.end {
             let span = self.span(inode, next..blocks.end)?;
@@ -159,11 +178,9 @@ impl Tx<'_> {
 
     /// Allocates up to `wanted` neighbouring blocks to `inode`, for the caller to map.
     pub fn allocate_run(&mut self, inode: &mut Inode, class: Class, wanted: u64) -> Attempt<Run> {
-        ensure!(
-            self.room() >= wanted,
-            self.no_space(class, wanted, self.room())
-        );
+        ensure!(self.room() >= wanted, self.no_space(wanted, self.room()));
         let run = self.search(class, self.state.space.cursor(class), wanted)?;
+        let run = run.ok_or_else(|| self.no_space(wanted, 0))?;
         self.take(inode, run, class)?;
         Ok(run)
     }

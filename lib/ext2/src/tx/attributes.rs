@@ -1,4 +1,4 @@
-//! A file's block size, which it keeps in an extended attribute.
+//! The extended attributes that matter here: a file's block size, and its capabilities.
 
 use units::Bytes;
 
@@ -10,13 +10,14 @@ use crate::error::{ensure, invalid};
 use crate::runs::Run;
 use crate::{Kind, MAX_BLOCK_SIZE, Result};
 
-/// `user.drops.block_size`, whose value is the version's mark and a number of bytes in decimal.
-const NAME: &[u8] = b"drops.block_size";
-const VERSION: &str = "v1:";
+/// A namespace, and a name in it.
+type Name = (u8, &'static [u8]);
 
-fn is_ours(attribute: &Attribute) -> bool {
-    attribute.namespace == xattr::USER && attribute.name == NAME
-}
+/// Its value is the version's mark and a number of bytes in decimal.
+const BLOCK_SIZE: Name = (xattr::USER, b"drops.block_size");
+const VERSION: &str = "v1:";
+/// What Linux grants to whoever runs the file.
+const CAPABILITIES: Name = (xattr::SECURITY, b"capability");
 
 impl Tx<'_> {
     pub fn class_for(&self, block_size: Bytes) -> Result<Class> {
@@ -40,28 +41,39 @@ impl Tx<'_> {
         self.block(run.start).map(Some)
     }
 
+    fn attribute(&mut self, inode: &Inode, name: Name) -> Attempt<Option<Vec<u8>>> {
+        let find = |all: Vec<Attribute>| {
+            let found = all.iter().find(|it| (it.namespace, it.name) == name);
+            found.map(|found| found.value.to_vec())
+        };
+        let (_, table, slot) = self.slot(inode.ino)?;
+        if let Some(value) = find(xattr::read_inode(&table[slot])?) {
+            return Ok(Some(value));
+        }
+        match self.attribute_block(inode)? {
+            Some(block) => Ok(find(xattr::read_block(&block)?)),
+            None => Ok(None),
+        }
+    }
+
     /// Without an attribute that we understand, a file has the volume's block size.
     pub fn class_of(&mut self, inode: &Inode) -> Attempt<Class> {
-        let (_, table, slot) = self.slot(inode.ino)?;
-        let mut ours = xattr::read_inode(&table[slot])?.into_iter().find(is_ours);
-        let block = if ours.is_none() {
-            self.attribute_block(inode)?
-        } else {
-            None
-        };
-        if let Some(block) = &block {
-            ours = xattr::read_block(block)?.into_iter().find(is_ours);
-        }
-        let size = ours.and_then(|ours| {
-            str::from_utf8(ours.value)
-                .ok()?
-                .strip_prefix(VERSION)?
-                .parse()
-                .ok()
+        let size = self.attribute(inode, BLOCK_SIZE)?.and_then(|value| {
+            let size = str::from_utf8(&value).ok()?.strip_prefix(VERSION)?;
+            self.class_for(Bytes(size.parse().ok()?)).ok()
         });
-        Ok(size
-            .and_then(|size| self.class_for(Bytes(size)).ok())
-            .unwrap_or(Class::PLAIN))
+        Ok(size.unwrap_or(Class::PLAIN))
+    }
+
+    pub fn has_capabilities(&mut self, inode: &Inode) -> Attempt<bool> {
+        Ok(self.attribute(inode, CAPABILITIES)?.is_some())
+    }
+
+    pub fn drop_capabilities(&mut self, inode: &mut Inode) -> Attempt {
+        match self.has_capabilities(inode)? {
+            true => self.set_attribute(inode, CAPABILITIES, None),
+            false => Ok(()),
+        }
     }
 
     pub fn set_class(&mut self, inode: &mut Inode, class: Class) -> Attempt {
@@ -77,31 +89,38 @@ impl Tx<'_> {
         );
         self.require(features::ATTRIBUTES);
         let value = format!("{VERSION}{}", self.geometry.bytes(class.unit()).0);
-        let ours = Attribute::new(xattr::USER, NAME, value.as_bytes());
+        self.set_attribute(inode, BLOCK_SIZE, Some(value.as_bytes()))
+    }
 
+    /// Without a `value`, it is removed.
+    fn set_attribute(&mut self, inode: &mut Inode, name: Name, value: Option<&[u8]>) -> Attempt {
+        let is_it = |other: &Attribute| (other.namespace, other.name) == name;
+        let new = value.map(|value| Attribute::new(name.0, name.1, value));
         let (_, table, slot) = self.slot(inode.ino)?;
         let mut in_inode = xattr::read_inode(&table[slot])?;
         let block = self.attribute_block(inode)?;
         let mut in_block = block.as_deref().map_or(Ok(Vec::new()), xattr::read_block)?;
-        in_inode.retain(|other| !is_ours(other));
+        in_inode.retain(|other| !is_it(other));
         let slot = self.edit_slot(inode.ino)?;
-        if !in_block.iter().any(is_ours)
-            && xattr::write_inode(slot, &[&in_inode[..], &[ours]].concat())
+        if !in_block.iter().any(is_it)
+            && xattr::write_inode(slot, &[&in_inode[..], new.as_slice()].concat())
         {
             return Ok(());
         }
-        // An old value of ours in the inode would hide the new one.
+        // An old value in the inode would hide the new one.
         _ = xattr::write_inode(slot, &in_inode);
-        in_block.retain(|other| !is_ours(other));
-        in_block.push(ours);
+        in_block.retain(|other| !is_it(other));
+        in_block.extend(new);
         // Other inodes may share the old block.
         self.release_attribute_block(inode)?;
-        let new = self.allocate_structure(inode)?;
-        inode.attribute_block = new as u32;
-        ensure!(
-            xattr::write_block(self.edit(new)?, &in_block),
-            invalid!("the file's extended attributes leave no room for a block size")
-        );
+        if !in_block.is_empty() {
+            let own = self.allocate_structure(inode)?;
+            inode.attribute_block = own as u32;
+            ensure!(
+                xattr::write_block(self.edit(own)?, &in_block),
+                invalid!("the file's extended attributes leave no room for a block size")
+            );
+        }
         Ok(())
     }
 

@@ -8,6 +8,7 @@ use super::directory::Found;
 use super::{Attempt, Tx};
 use crate::disk::inode::{INLINE_LINK, Inode, MOST_LINKS, SET_GROUP, SET_USER};
 use crate::disk::{dirent, get32};
+use crate::engine::Trimming;
 use crate::error::{damaged, ensure, invalid};
 use crate::{Access, Error, Ino, Kind, MAX_NAME, New, Replace, Result, User};
 
@@ -273,7 +274,11 @@ impl Tx<'_> {
     /// Notes whether it has a name left, and returns it if it is to be deleted now.
     fn doom(&mut self, inode: &Inode) -> Option<Ino> {
         let Some(opened) = self.state.open.get_mut(&inode.ino) else {
-            return (inode.links == 0).then_some(inode.ino);
+            if inode.links > 0 {
+                return None;
+            }
+            self.state.trimming.insert(inode.ino, Trimming::UnderWay);
+            return Some(inode.ino);
         };
         opened.is_removed = inode.links == 0;
         None

@@ -20,28 +20,33 @@ enum Choice {
     Larger,
     /// A block may land in the unwritten part of a larger one, whose file is not being written.
     Any,
-    /// Even there, for metadata, since indirect blocks were promised by number.
+    /// Even there, for single blocks, since space is promised by number.
     Growing,
 }
 
 impl Tx<'_> {
     /// Finds whole units of `class` in a row, `wanted` blocks at most, from `goal` on.
-    pub(super) fn search(&mut self, class: Class, goal: Block, wanted: u64) -> Attempt<Run> {
+    pub(super) fn search(
+        &mut self,
+        class: Class,
+        goal: Block,
+        wanted: u64,
+    ) -> Attempt<Option<Run>> {
         use Choice::*;
         let goal = goal.min(self.geometry.blocks - 1);
         for choice in [Own, Unused, NoLarger, Larger, Any, Growing] {
             let found = match choice {
                 Own => self.search_own(class, goal, wanted)?,
                 Larger => self.borrow(class, goal, wanted)?,
-                Growing if class != Class::Structure => None,
+                Growing if class.unit() > 1 => None,
                 _ => self.search_zones(class, choice, goal, wanted)?,
             };
             if let Some(run) = found {
                 self.state.space.note_choice(class, run);
-                return Ok(run);
+                return Ok(found);
             }
         }
-        Err(self.no_space(class, wanted, 0).into())
+        Ok(None)
     }
 
     /// A file that grows through unused zones must not look at all others for each of them.

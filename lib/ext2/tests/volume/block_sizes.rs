@@ -1,6 +1,6 @@
 //! Allocation groups, and a block size for each file.
 
-use ext2::{Access, Changes, Error, File, Ino, New};
+use ext2::{Access, Changes, File, Ino, New};
 use units::Bytes;
 
 use crate::support::*;
@@ -97,10 +97,11 @@ fn a_begun_block_is_kept_for_its_file_across_a_remount_and_a_truncation() {
 }
 
 #[test]
-fn blocks_stay_in_one_piece_on_an_aged_volume() {
+fn an_aged_volume_takes_every_write_and_keeps_nearly_all_blocks_in_one_piece() {
     let (disk, volume) = mount(formatted(Bytes::mib(96)));
     let mut random = fastrand::Rng::with_seed(5);
     let mut files: Vec<(String, File)> = Vec::new();
+    let mut broken = 0;
     for round in 0..900 {
         let (name, size) = (
             round.to_string(),
@@ -109,20 +110,18 @@ fn blocks_stay_in_one_piece_on_an_aged_volume() {
         files.push((name.clone(), create(&volume, &name, Some(size))));
         // The newest files grow side by side, and the volume stays nearly full.
         for (_, file) in files.iter().rev().take(3) {
-            match file.append(&vec![1; random.usize(1..400_000)]) {
-                Ok(_) | Err(Error::NoSpace { .. }) => {}
-                Err(error) => panic!("{error}"),
-            }
+            file.append(&vec![1; random.usize(1..400_000)]).unwrap();
         }
         while volume.usage().free < Bytes::mib(24) {
             let (name, file) = files.remove(random.usize(..files.len()));
-            assert_contiguous(&file);
+            broken += usize::from(!is_contiguous(&file));
             drop(file);
             volume.remove(Ino::ROOT, name.as_bytes(), ROOT).unwrap();
             volume.sync().unwrap();
         }
     }
-    files.iter().for_each(|(_, file)| assert_contiguous(file));
+    broken += files.iter().filter(|(_, it)| !is_contiguous(it)).count();
+    assert!(broken <= 9, "{broken} files of 900 have a block in pieces");
     unmount_clean(&disk, &volume);
 }
 

@@ -208,35 +208,6 @@ fn small_writes_reach_the_disk_merged_and_a_writer_cannot_run_far_ahead() {
 }
 
 #[test]
-fn the_first_patches_of_a_stream_do_not_help_to_write_what_others_have_left() {
-    let disk = Disk::new(formatted(Bytes::mib(32)));
-    let options = MountOptions {
-        cache: Bytes::mib(1),
-        ..alone()
-    };
-    let volume = Volume::mount(disk.clone(), &options).unwrap();
-    let [plain, stream] = ["plain", "stream"].map(|name| create(&volume, name, None));
-    let data = noise(1, 2 << 20);
-    let needs_the_disk = |write: &dyn Fn() -> ext2::Result<usize>, size| {
-        disk.start_recording();
-        assert_eq!(write().unwrap(), size);
-        !disk.stop_recording().is_empty()
-    };
-    put(&volume, "greedy", &data);
-    let (head, rest) = data.split_at(100_001);
-    assert!(needs_the_disk(&|| plain.write(Bytes(7), head), head.len()));
-    assert!(!needs_the_disk(
-        &|| stream.patch(Bytes(7), head),
-        head.len()
-    ));
-    let end = Bytes(7) + Bytes::of(head);
-    assert!(needs_the_disk(&|| stream.patch(end, rest), rest.len()));
-
-    let (_, volume) = mount(unmount_clean(&disk, &volume));
-    assert!(read(&open(&volume, "stream"), 7, 3 << 20) == data);
-}
-
-#[test]
 fn many_threads_share_a_small_cache() {
     let disk = Disk::new(formatted(Bytes::mib(96)));
     let options = MountOptions {

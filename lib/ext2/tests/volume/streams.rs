@@ -101,9 +101,7 @@ fn space_is_never_promised_twice_and_what_is_unused_comes_back() {
         ["first", "second"].map(|name| create(&volume, name, Some(Bytes::mib(1))));
     let free = volume.usage().free;
     let claim = first.claim(Bytes::ZERO..Bytes::mib(40)).unwrap();
-    let Err(Error::NoSpace {
-        needed, free: left, ..
-    }) = second.claim(Bytes::ZERO..Bytes::mib(40))
+    let Err(Error::NoSpace { needed, free: left }) = second.claim(Bytes::ZERO..Bytes::mib(40))
     else {
         panic!("the second claim was not refused");
     };
@@ -145,23 +143,24 @@ fn a_recording_gets_all_that_it_claimed_although_the_volume_fills() {
 }
 
 #[test]
-fn a_claim_that_finds_too_few_whole_blocks_takes_nothing() {
-    let (_, volume) = mount(formatted(Bytes::mib(32)));
+fn a_claim_that_finds_too_few_whole_blocks_takes_smaller_ones() {
+    let (disk, volume) = mount(formatted(Bytes::mib(32)));
     for index in 0..4 {
         create(&volume, &index.to_string(), Some(Bytes::mib(4)))
             .append(b"x")
             .unwrap();
     }
-    let (file, before) = (
-        create(&volume, "camera", Some(Bytes::mib(4))),
-        volume.usage(),
-    );
-    let error = file.claim(Bytes::ZERO..Bytes::mib(16)).unwrap_err();
-    assert_eq!(
-        error.to_string(),
-        "no space: 16 MiB is needed, and 8 MiB is free in blocks of 4 MiB"
-    );
-    assert_eq!(volume.usage(), before);
+    // Two blocks of 4 MiB are free.
+    let file = create(&volume, "camera", Some(Bytes::mib(4)));
+    let claim = file.claim(Bytes::ZERO..Bytes::mib(16)).unwrap();
+    let data = noise(1, 16 << 20);
+    record(&disk, &claim, Bytes::ZERO, &data).unwrap();
+    drop(claim);
+
+    assert!(read(&file, 0, 16 << 20) == data);
+    let whole = file.extents(..Bytes::mib(8)).unwrap();
+    assert!(whole.largest_request() >= Bytes::mib(4));
+    unmount_clean(&disk, &volume);
 }
 
 #[test]
@@ -233,8 +232,32 @@ fn a_padded_end_is_attached_without_a_disk_request() {
     ext2::BlockDevice::write(&*disk, &[(place, &padded)]).unwrap();
 
     disk.intercept(|request| Err(std::io::Error::other(format!("{request:?}"))));
-    claim.attach_padded(Bytes::ZERO..Bytes(5000)).unwrap();
+    claim
+        .attach_padded(Bytes::ZERO..Bytes(5000), ext2::Timestamp::now())
+        .unwrap();
     disk.intercept(|_| Ok(()));
     assert!(read(&file, 0, 9000) == noise(1, 5000));
+    unmount_clean(&disk, &volume);
+}
+
+#[test]
+fn what_was_promised_can_be_placed_however_the_free_space_is_cut_up() {
+    let (disk, volume) = mount(formatted(Bytes::mib(32)));
+    let sieve = ["kept", "removed"].map(|name| create(&volume, name, None));
+    while sieve.iter().all(|file| file.append(&[1; 12_288]).is_ok()) {}
+    sieve[1].truncate(Bytes::ZERO).unwrap();
+
+    let film = create(&volume, "film", Some(Bytes::mib(1)));
+    let size = volume.usage().available - Bytes::kib(16);
+    let mut promise = film.promise(Bytes::ZERO);
+    promise.cover(Bytes::ZERO..size, true).unwrap();
+    let too_much = promise.cover(size..size + Bytes::mib(1), true);
+    assert!(matches!(too_much, Err(Error::NoSpace { .. })));
+    fill(&create(&volume, "greedy", None));
+
+    let data = noise(1, size.as_usize());
+    record(&disk, &promise.claim().unwrap(), Bytes::ZERO, &data).unwrap();
+    assert!(size > Bytes::mib(10) && read(&film, 0, data.len()) == data);
+    assert_eq!(volume.usage().claimed, Bytes::ZERO);
     unmount_clean(&disk, &volume);
 }

@@ -3,11 +3,10 @@
 mod queues;
 
 use std::io;
-use std::ops::Range;
 use std::time::Duration;
 
 use platform::{Errno, Namespace, clock};
-use qasd_api::{Disk, Error, Queue, Request, Result};
+use qasd_api::{Disk, Error, Extent, Queue, Request, Result};
 use units::{Bytes, Direction, Time};
 
 use queues::{Queues, Size};
@@ -28,12 +27,6 @@ pub(crate) struct Deadline {
     pub user: u32,
 }
 
-/// The `data` range of a transfer's buffer lies `at` a position on the disk.
-pub(crate) struct Run {
-    pub at: Bytes,
-    pub data: Range<usize>,
-}
-
 impl Device {
     /// Opens a path such as `disk:/0` for reading and writing.
     pub fn open(namespace: &Namespace, path: &str) -> Result<Self> {
@@ -47,32 +40,28 @@ impl Device {
         &self.disk
     }
 
-    /// Moves `runs` of `buffer` by the `deadline`. Says how many of them, from the first on, the
+    /// Moves `extents` of `buffer` by the `deadline`. Says how many of them, from the first on, the
     /// acceptance test has let through.
     pub(crate) fn transfer_by(
         &self,
         deadline: Deadline,
         direction: Direction,
-        runs: &[Run],
+        extents: &[Extent],
         buffer: &mut [u8],
     ) -> Result<usize> {
         let mut transfer =
-            |queue: &mut Queue| transfer_by(queue, deadline, direction, runs, buffer);
-        let size = Size::fitting(runs.last().map_or(0, |run| run.data.end), runs.len());
+            |queue: &mut Queue| transfer_by(queue, deadline, direction, extents, buffer);
+        let size = Size::fitting(
+            extents
+                .last()
+                .map_or(0, |extent| (extent.offset + extent.size).as_usize()),
+            extents.len(),
+        );
         match self.queues.with_exactly(&self.disk, size, &mut transfer) {
             // The queue was an earlier qasd's.
             Err(Error::System(Errno::STALE)) => transfer(&mut size.make(&self.disk)?),
             outcome => outcome,
         }
-    }
-
-    fn transfer(
-        &self,
-        bytes: usize,
-        action: impl FnOnce(&mut Queue) -> Result<()>,
-    ) -> io::Result<()> {
-        let size = Size::fitting(bytes, 1);
-        (self.queues.with_any(&self.disk, size, action)).map_err(io::Error::other)
     }
 }
 
@@ -80,15 +69,15 @@ fn transfer_by(
     queue: &mut Queue,
     deadline: Deadline,
     direction: Direction,
-    runs: &[Run],
+    extents: &[Extent],
     buffer: &mut [u8],
 ) -> Result<usize> {
     if direction == Direction::Write {
         queue.memory().whole().copy_from(buffer);
     }
-    let (mut accepted, mut outcome) = (runs.len(), Ok(()));
+    let (mut accepted, mut outcome) = (extents.len(), Ok(()));
     let mut submitted = 0;
-    // A refusal is there when `submit` returns, and no later run may then be written.
+    // A refusal is there when `submit` returns, and no later extent may then be written.
     while submitted < accepted || queue.in_flight() > 0 {
         let completion = match queue.poll()? {
             Some(completion) => completion,
@@ -96,9 +85,9 @@ fn transfer_by(
                 let request = Request {
                     tag: submitted as u32,
                     direction,
-                    at: runs[submitted].at,
-                    size: Bytes(runs[submitted].data.len() as u64),
-                    buffer: runs[submitted].data.start,
+                    at: extents[submitted].at,
+                    size: extents[submitted].size,
+                    buffer: extents[submitted].offset.as_usize(),
                     deadline: Some(deadline.time - MESSAGE_TIME - clock::now()),
                 };
                 queue.submitter().submit_for(deadline.user, &[request])?;
@@ -112,12 +101,13 @@ fn transfer_by(
             result => outcome = outcome.and(result),
         }
     }
-    for run in runs[..accepted]
+    for extent in extents[..accepted]
         .iter()
         .filter(|_| direction == Direction::Read)
     {
-        let span = queue.memory().span(run.data.clone());
-        (span.ok_or(Errno::INVALID)?).copy_to(&mut buffer[run.data.clone()]);
+        let part = extent.offset.as_usize()..(extent.offset + extent.size).as_usize();
+        let span = queue.memory().span(part.clone());
+        (span.ok_or(Errno::INVALID)?).copy_to(&mut buffer[part]);
     }
     outcome.map(|()| accepted)
 }
@@ -132,13 +122,23 @@ impl ext2::BlockDevice for Device {
     }
 
     fn read(&self, batch: &mut [(Bytes, &mut [u8])]) -> io::Result<()> {
-        let size = batch.iter().map(|(_, data)| data.len()).sum();
-        self.transfer(size, |queue| queue.read_all(batch))
+        let size = Size::fitting(batch.iter().map(|(_, data)| data.len()).sum(), 1);
+        let outcome = (self
+            .queues
+            .with_any(&self.disk, size, |queue| queue.read_all(batch)))
+        .unwrap_or_else(|| {
+            (batch.iter_mut()).try_for_each(|(at, data)| self.disk.read_at(*at, data))
+        });
+        outcome.map_err(io::Error::other)
     }
 
     fn write(&self, batch: &[(Bytes, &[u8])]) -> io::Result<()> {
-        let size = batch.iter().map(|(_, data)| data.len()).sum();
-        self.transfer(size, |queue| queue.write_all(batch))
+        let size = Size::fitting(batch.iter().map(|(_, data)| data.len()).sum(), 1);
+        let outcome = (self
+            .queues
+            .with_any(&self.disk, size, |queue| queue.write_all(batch)))
+        .unwrap_or_else(|| (batch.iter()).try_for_each(|(at, data)| self.disk.write_at(*at, data)));
+        outcome.map_err(io::Error::other)
     }
 
     fn flush(&self) -> io::Result<()> {

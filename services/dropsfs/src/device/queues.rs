@@ -5,10 +5,9 @@
 //! are no more, transfers get them in the order in which they came.
 
 use std::collections::VecDeque;
-use std::sync::Mutex;
-use std::sync::mpsc::{self, SyncSender};
+use std::sync::{Arc, Mutex};
 
-use platform::lock;
+use platform::{Errno, Monitor, lock};
 use qasd_api::{Disk, Queue, Result};
 use units::Bytes;
 
@@ -57,26 +56,33 @@ struct State {
     idle: [Vec<Queue>; 2],
     /// With those that are lent, and those that are being made.
     existing: [usize; 2],
-    waiting: VecDeque<SyncSender<(Size, Queue)>>,
+    waiting: VecDeque<Arc<Waiter>>,
+}
+
+/// It is handed a queue, or else is told to look again.
+type Waiter = Monitor<Option<Option<(Size, Queue)>>>;
+
+fn wake(waiter: &Waiter, queue: Option<(Size, Queue)>) {
+    *waiter.lock() = Some(queue);
+    waiter.notify_one();
 }
 
 impl Queues {
-    /// Runs `action` on a queue of the `wanted` size, or else on any.
+    /// Runs `action` on a queue of the `wanted` size, or else on any. There is no outcome if qasd has none
+    /// to give: a failed write would stop the volume, so the caller must then do without.
     pub fn with_any(
         &self,
         disk: &Disk,
         wanted: Size,
         action: impl FnOnce(&mut Queue) -> Result<()>,
-    ) -> Result<()> {
-        // A failed write stops the volume. So if qasd has no further queue, those that exist must do.
+    ) -> Option<Result<()>> {
         let at_once = |size| Some((size, self.try_take(disk, size).ok()??));
-        let found = at_once(wanted)
+        let (size, queue) = at_once(wanted)
             .or_else(|| at_once(Size::Small))
-            .or_else(|| self.await_turn());
-        match found {
-            Some((size, queue)) => self.lend(size, queue, action),
-            None => self.with_exactly(disk, Size::Small, action),
-        }
+            .or_else(|| self.wait())?;
+        // After a restart of qasd, the queue has had to ask for its place again.
+        Some(self.lend(size, queue, action))
+            .filter(|outcome| *outcome != Err(Errno::TOO_MANY_HANDLES.into()))
     }
 
     /// Runs `action` on a queue of this `size` without waiting for one, if need be on one of its own.
@@ -106,7 +112,7 @@ impl Queues {
     }
 
     /// Waits for a queue of any size. There is none to wait for if none exists.
-    fn await_turn(&self) -> Option<(Size, Queue)> {
+    fn wait(&self) -> Option<(Size, Queue)> {
         loop {
             let mut state = lock(&self.0);
             let idle = |size| Some((size, state.idle[size as usize].pop()?));
@@ -114,10 +120,10 @@ impl Queues {
             if idle.is_some() || state.existing == [0, 0] {
                 return idle;
             }
-            let (sender, turn) = mpsc::sync_channel(1);
-            state.waiting.push_back(sender);
+            let waiter = Arc::<Waiter>::default();
+            state.waiting.push_back(Arc::clone(&waiter));
             drop(state);
-            if let Ok(handed_on) = turn.recv() {
+            if let Some(handed_on) = waiter.wait_until(|it| it.is_some()).take().flatten() {
                 return Some(handed_on);
             }
         }
@@ -133,7 +139,7 @@ impl Queues {
         let answer = action(&mut queue).inspect_err(|_| self.count_out(size))?;
         let mut state = lock(&self.0);
         match state.waiting.pop_front() {
-            Some(next) => _ = next.send((size, queue)),
+            Some(next) => wake(&next, Some((size, queue))),
             None => state.idle[size as usize].push(queue),
         }
         Ok(answer)
@@ -143,6 +149,9 @@ impl Queues {
     fn count_out(&self, size: Size) {
         let mut state = lock(&self.0);
         state.existing[size as usize] -= 1;
-        state.waiting.clear();
+        state
+            .waiting
+            .drain(..)
+            .for_each(|waiter| wake(&waiter, None));
     }
 }

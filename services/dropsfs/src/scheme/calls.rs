@@ -1,107 +1,59 @@
 //! The answers to dropsfs's own protocol.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
-use dropsfs_api::protocol::{Call, Identity};
-use dropsfs_api::relay::ByteBuf;
-use dropsfs_api::{Grant, Status};
-use ext2::{Access, Changes, User};
+use dropsfs_api::inodes::ByteBuf;
+use dropsfs_api::protocol::{Identity, Server};
+use dropsfs_api::rules::RulesStatus;
+use dropsfs_api::{Account, Demand, Error, Grant, Recorded, Result, Status};
+use ext2::Changes;
 use platform::process::About;
-use platform::{OpenFlags, message};
-use serde::Serialize;
-use units::{Bytes, Time};
+use platform::{OpenFlags, Permit};
+use qasd_api::StreamId;
+use units::{Bandwidth, Bytes, Time};
 
 use super::{FileScheme, Open};
-use crate::deadline;
+use crate::data::deadline;
 use crate::device::Deadline;
-use crate::failure::{Result, invalid};
 use crate::streams::Stream;
 
-fn reply<T: Serialize>(answer: impl FnOnce() -> Result<T>) -> platform::Result<Vec<u8>> {
-    message::encode(&answer().map_err(|failure| failure.0))
+/// A call on one handle.
+pub struct Calls<'a> {
+    pub scheme: &'a FileScheme,
+    pub open: &'a Open,
 }
 
-impl FileScheme {
-    pub(super) fn answer(&self, open: &Open, call: Call) -> platform::Result<Vec<u8>> {
-        let stream = || (open.stream.get()).ok_or_else(|| invalid("this handle is not a stream"));
-        let (readable, writable) = (OpenFlags::READ, OpenFlags::WRITE);
-        match call {
-            Call::Status => reply(|| Ok(self.status())),
-            Call::Identify => reply(|| {
-                let stat = open.file()?.stat()?;
-                Ok(Identity {
-                    inode: stat.ino.0,
-                    generation: stat.generation,
-                })
-            }),
-            Call::SetBlockSize(size) => {
-                let block_size = Some(size);
-                reply(|| {
-                    self.change(
-                        open,
-                        Changes {
-                            block_size,
-                            ..Changes::default()
-                        },
-                    )
-                })
-            }
-            Call::ReadBy {
-                offset,
-                size,
-                deadline,
-            } => reply(|| {
-                self.by(deadline, open, |deadline| {
-                    let file = open.file_for(readable)?;
-                    deadline::read(&self.device, file, deadline, offset, size).map(ByteBuf::from)
-                })
-            }),
-            Call::WriteBy {
-                offset,
-                data,
-                deadline,
-            } => reply(|| {
-                self.by(deadline, open, |deadline| {
-                    self.write_by(open, deadline, offset, &data)
-                })
-            }),
-            Call::Play(demand) => reply(|| {
-                let (stream, size) =
-                    self.streams
-                        .play(open.caller, open.file_for(readable)?, demand)?;
-                Ok((open.become_stream(stream)?, size))
-            }),
-            Call::Record {
-                demand,
-                from,
-                limit,
-            } => reply(|| {
-                let file = open.file_for(writable)?;
-                open.become_stream(
-                    self.streams
-                        .record(open.caller, file, demand, from, limit)?,
-                )
-            }),
-            Call::Start { with } => reply(|| self.streams.start(stream()?, with)),
-            Call::Stop => reply(|| stream()?.stop()),
-            Call::Change(bandwidth) => reply(|| stream()?.change(bandwidth)),
-            Call::Account => reply(|| stream()?.account()),
-            Call::Seek(offset) => reply(|| stream()?.seek(offset)),
-            Call::Close => reply(|| stream()?.close()),
-            Call::Recorded => reply(|| stream()?.keeper()?.recorded()),
-            Call::Finish { within } => reply(|| stream()?.keeper()?.finish(within)),
-            Call::Relay => reply(|| {
-                let relay = self.relays.join(open.caller)?;
-                Ok(open.relay.get_or_init(|| relay).epoch)
-            }),
-        }
+impl Calls<'_> {
+    fn stream(&self) -> Result<&Stream> {
+        let stream = self.open.stream.get().map(Arc::as_ref);
+        stream.ok_or_else(|| Error::Invalid("this handle is not a stream".into()))
     }
 
-    pub fn status(&self) -> Status {
-        let usage = self.volume.usage();
-        Status {
+    fn become_stream(&self, stream: Arc<Stream>) -> Result<Grant> {
+        let grant = stream.grant()?;
+        let is_set = self.open.stream.set(stream);
+        is_set.map_err(|_| Error::Invalid("this handle is a stream already".into()))?;
+        self.ignore_rules().map(|()| grant)
+    }
+
+    fn deadline(&self, time: Time) -> Result<(Deadline, Permit)> {
+        let user = self.open.caller.uid;
+        let permit = self.scheme.deadlines.try_take(user, 1);
+        Ok((
+            Deadline { time, user },
+            permit.ok_or(Error::DeadlineRefused)?,
+        ))
+    }
+}
+
+impl Server for Calls<'_> {
+    fn status(&self) -> Result<Status> {
+        let usage = self.scheme.store.volume.usage();
+        Ok(Status {
             service: About::this_process("dropsfs"),
-            device: self.device_name.clone(),
+            device: self.scheme.device_name.clone(),
             size: usage.size,
             free: usage.free,
             claimed: usage.claimed,
@@ -109,51 +61,97 @@ impl FileScheme {
             free_inodes: usage.free_inodes,
             journaled: usage.journaled,
             read_only: usage.read_only,
+        })
+    }
+
+    fn identify(&self) -> Result<Identity> {
+        let file = self.open.file()?;
+        // Its program has been told that an ordinary read or write is never refused.
+        file.streaming.tolerate_refusal();
+        self.open.is_from_library.store(true, Relaxed);
+        Ok(file.inode.identity)
+    }
+
+    fn set_block_size(&self, size: Bytes) -> Result<()> {
+        let changes = Changes {
+            block_size: Some(size),
+            ..Changes::default()
+        };
+        Ok(self.open.change(&changes)?)
+    }
+
+    fn read_by(&self, offset: Bytes, size: usize, time: Time) -> Result<ByteBuf> {
+        let (file, (deadline, _permit)) =
+            (self.open.file_for(OpenFlags::READ)?, self.deadline(time)?);
+        Ok(deadline::read(&file.inode, deadline, offset, size)?.into())
+    }
+
+    fn write_by(&self, offset: Bytes, data: ByteBuf, time: Time) -> Result<usize> {
+        let (file, (deadline, _permit)) =
+            (self.open.file_for(OpenFlags::WRITE)?, self.deadline(time)?);
+        if self.open.flags.contains(OpenFlags::APPEND) {
+            let cause = "a write with a deadline names its offset; open the file without APPEND";
+            return Err(Error::Invalid(cause.into()));
         }
+        Ok(deadline::write(file, deadline, offset, &data)?)
     }
 
-    fn by<T>(
-        &self,
-        time: Time,
-        open: &Open,
-        request: impl FnOnce(Deadline) -> Result<T>,
-    ) -> Result<T> {
-        let user = open.caller.uid;
-        (self.with_deadlines).with_one_more(user, || request(Deadline { time, user }))
+    fn play(&self, demand: Demand) -> Result<(Grant, Bytes)> {
+        let inode = &self.open.file_for(OpenFlags::READ)?.inode;
+        let (stream, size) = self.scheme.streams.play(self.open.caller, inode, demand)?;
+        Ok((self.become_stream(stream)?, size))
     }
 
-    fn write_by(
-        &self,
-        open: &Open,
-        deadline: Deadline,
-        offset: Bytes,
-        data: &[u8],
-    ) -> Result<usize> {
-        let file = open.file_for(OpenFlags::WRITE)?;
-        if open.flags.contains(OpenFlags::APPEND) {
-            return Err(invalid(
-                "a write with a deadline names its offset; open the file without APPEND",
-            ));
-        }
-        let readable = self.volume.open(file.ino(), Access::READ, &User::ROOT)?;
-        let block = self.volume.usage().block_size;
-        let size = deadline::write(
-            &self.device,
-            [file, &readable],
-            block,
-            deadline,
-            offset,
-            data,
-        )?;
-        self.maps.wrote(file.ino(), offset, &data[..size]);
-        Ok(size)
+    fn record(&self, demand: Demand, from: Bytes, limit: Option<Bytes>) -> Result<Grant> {
+        let (file, caller) = (self.open.file_for(OpenFlags::WRITE)?, self.open.caller);
+        self.become_stream((self.scheme.streams).record(caller, file, demand, from, limit)?)
     }
-}
 
-impl Open {
-    fn become_stream(&self, stream: Arc<Stream>) -> Result<Grant> {
-        let grant = stream.grant()?;
-        (self.stream.set(stream)).map_err(|_| invalid("this handle is a stream already"))?;
-        Ok(grant)
+    fn start(&self, with: Vec<StreamId>) -> Result<Duration> {
+        Ok(self.scheme.streams.start(self.stream()?, with)?)
+    }
+
+    fn stop(&self) -> Result<()> {
+        Ok(self.stream()?.inner()?.stop()?)
+    }
+
+    fn change(&self, bandwidth: Bandwidth) -> Result<Grant> {
+        Ok(self.stream()?.change(bandwidth)?)
+    }
+
+    fn account(&self) -> Result<Account> {
+        Ok(self.stream()?.account()?)
+    }
+
+    fn seek(&self, offset: Bytes) -> Result<u64> {
+        Ok(self.stream()?.inner()?.seek(offset)?)
+    }
+
+    fn close(&self) -> Result<Account> {
+        let account = self.account();
+        self.stream()?.end();
+        account
+    }
+
+    fn recorded(&self) -> Result<Recorded> {
+        Ok(self.stream()?.recorder()?.recorded()?)
+    }
+
+    fn finish(&self, within: Duration) -> Result<Option<Recorded>> {
+        Ok(self.stream()?.recorder()?.finish(within)?)
+    }
+
+    fn join_session(&self) -> Result<Time> {
+        let connection = self.scheme.sessions.join(self.open.caller)?;
+        Ok(self.open.connection.get_or_init(|| connection).began())
+    }
+
+    fn rules(&self) -> Result<RulesStatus> {
+        Ok(self.scheme.rules.status())
+    }
+
+    fn ignore_rules(&self) -> Result<()> {
+        self.open.file()?.streaming.ignore_rules();
+        Ok(())
     }
 }

@@ -1,26 +1,32 @@
 //! What stands behind a handle, and how a path and flags lead to it.
 
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, OnceLock};
 
 use dropsfs_api::protocol::DRAFT;
-use ext2::{Access, File, Kind, New, User, Volume};
+use ext2::{Access, Changes, File, Kind, New, User, Volume};
 use platform::{Caller, Errno, OpenFlags};
 
-use super::relay::Relay;
+use super::session::Connection;
+use crate::data::maps::Loan;
+use crate::data::{OpenFile, Store};
 use crate::failure::{Failure, Result};
-use crate::maps::Loan;
 use crate::paths::{self, Found, Last, Place};
+use crate::rules::{Opener, Rules, Streaming};
 use crate::streams::Stream;
 
 pub struct Open {
     pub caller: Caller,
     pub flags: OpenFlags,
+    /// It was opened by `dropsfs-api`, and not by a program that knows nothing of DROPS.
+    pub is_from_library: AtomicBool,
     pub place: Mutex<Place>,
     pub loans: Mutex<Vec<Loan>>,
     pub stream: OnceLock<Arc<Stream>>,
-    pub relay: OnceLock<Arc<Relay>>,
+    /// If it speaks the inode protocol.
+    pub connection: OnceLock<Connection>,
     /// A new symbolic link has none until its target is written.
-    pub file: OnceLock<File>,
+    pub file: OnceLock<OpenFile>,
 }
 
 pub fn user_of(caller: Caller) -> User {
@@ -29,13 +35,14 @@ pub fn user_of(caller: Caller) -> User {
 
 impl Open {
     pub fn new(
-        volume: &Volume,
+        store: &Arc<Store>,
+        rules: &Arc<Rules>,
         caller: Caller,
         path: &str,
         flags: OpenFlags,
         mode: u16,
     ) -> Result<Self> {
-        let user = user_of(caller);
+        let (volume, user) = (&*store.volume, user_of(caller));
         let is_new = flags.contains(OpenFlags::CREATE)
             && flags.intersects(OpenFlags::EXCLUSIVE | OpenFlags::SYMLINK);
         let last = match is_new || flags.intersects(OpenFlags::NO_FOLLOW | OpenFlags::SYMLINK) {
@@ -44,37 +51,58 @@ impl Open {
         };
         loop {
             let (place, found) = paths::walk(volume, &user, path, last)?;
+            let is_created = found.is_none();
             let file = match found {
                 Some(_) if is_new => return Err(Errno::EXISTS.into()),
                 Some(found) if flags == DRAFT => {
-                    volume.create_unnamed(found.stat.ino, mode, &user)?.into()
+                    Some(volume.create_unnamed(found.stat.ino, mode, &user)?)
                 }
-                Some(found) => open(volume, &user, &found, flags)?.into(),
+                Some(found) => Some(open(volume, &user, &found, flags)?),
                 None if !flags.contains(OpenFlags::CREATE) => return Err(Errno::NOT_FOUND.into()),
                 None if path.ends_with('/') && !flags.contains(OpenFlags::DIRECTORY) => {
                     return Err(Errno::IS_DIRECTORY.into());
                 }
-                None if flags.contains(OpenFlags::SYMLINK) => OnceLock::new(),
+                None if flags.contains(OpenFlags::SYMLINK) => None,
                 None => match create(volume, &user, &place, flags, mode & 0o7777) {
                     // Another client was quicker.
                     Err(ext2::Error::Exists) => continue,
-                    file => file?.into(),
+                    file => Some(file?),
                 },
             };
+            let file = file.map(|file| {
+                // Whether it wants a rule's reservation, or a stream of its own, shows only after the open.
+                let streaming = match file.stat()?.kind == Kind::File && flags != DRAFT {
+                    true => Streaming::new(
+                        rules,
+                        &opener(caller, &format!("/{}", place.path), flags, is_created),
+                    ),
+                    false => Streaming::none(rules),
+                };
+                if is_created && streaming.has_rule() {
+                    // A restart could not recover the writes to a file that it has undone.
+                    store.commits.request();
+                }
+                OpenFile::new(store, file, streaming)
+            });
             return Ok(Self {
                 caller,
                 flags,
+                is_from_library: AtomicBool::new(false),
+                file: file.transpose()?.map_or_else(OnceLock::new, OnceLock::from),
                 place: Mutex::new(place),
                 loans: Mutex::default(),
                 stream: OnceLock::new(),
-                relay: OnceLock::new(),
-                file,
+                connection: OnceLock::new(),
             });
         }
     }
 
+    pub fn change(&self, changes: &Changes) -> Result {
+        self.file()?.inode.change(changes, &self.user()).map(drop)
+    }
+
     pub fn is_unnamed_draft(&self) -> Result<bool> {
-        Ok(self.flags == DRAFT && self.file()?.stat()?.links == 0)
+        Ok(self.flags == DRAFT && self.file()?.file.stat()?.links == 0)
     }
 
     pub fn user(&self) -> User {
@@ -82,13 +110,26 @@ impl Open {
     }
 
     /// The file, if the handle has these of `READ` and `WRITE`.
-    pub fn file_for(&self, access: OpenFlags) -> Result<&File> {
+    pub fn file_for(&self, access: OpenFlags) -> Result<&OpenFile> {
         let file = self.file.get().filter(|_| self.flags.contains(access));
         file.ok_or(Failure::from(Errno::BAD_HANDLE))
     }
 
-    pub fn file(&self) -> Result<&File> {
+    pub fn file(&self) -> Result<&OpenFile> {
         self.file_for(OpenFlags::empty())
+    }
+}
+
+fn opener(caller: Caller, path: &str, flags: OpenFlags, is_created: bool) -> Opener<'_> {
+    Opener {
+        uid: caller.uid,
+        pid: caller.pid,
+        path,
+        reads: flags.contains(OpenFlags::READ),
+        writes: flags.contains(OpenFlags::WRITE),
+        is_new: is_created || flags.contains(OpenFlags::TRUNCATE),
+        is_returning: false,
+        has_page_cache: false,
     }
 }
 

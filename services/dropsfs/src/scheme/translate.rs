@@ -1,7 +1,8 @@
-//! Between the volume's types and a scheme's.
+//! Between the volume's types and those of the protocols.
 
-use dropsfs_api::names;
-use platform::{Entry, Kind, Space, Stat, Timestamp};
+use dropsfs_api::{inodes, names};
+use ext2::New;
+use platform::{Entry, Errno, Kind, Space, Stat, Timestamp};
 
 fn kind(kind: ext2::Kind) -> Kind {
     match kind {
@@ -57,4 +58,46 @@ pub fn new_time(time: Timestamp) -> ext2::SetTime {
         seconds: time.seconds,
         nanoseconds: time.nanos.min(999_999_999),
     })
+}
+
+pub fn set_time(time: inodes::SetTime) -> ext2::SetTime {
+    match time {
+        inodes::SetTime::Now => ext2::SetTime::Now,
+        inodes::SetTime::To(time) => new_time(time),
+    }
+}
+
+pub fn attributes(found: &ext2::Stat) -> inodes::Attributes {
+    inodes::Attributes {
+        identity: inodes::Identity {
+            inode: found.ino.0,
+            generation: found.generation,
+        },
+        format: found.kind.mode_bits(),
+        device: found.device,
+        stat: stat(found),
+    }
+}
+
+pub fn inode_entry(entry: ext2::Entry) -> inodes::Entry {
+    inodes::Entry {
+        name: entry.name.into(),
+        inode: entry.ino.0,
+        format: entry.kind.mode_bits(),
+        next: entry.next.0,
+    }
+}
+
+pub fn new(new: &inodes::New) -> platform::Result<New<'_>> {
+    let all = [
+        New::FILE,
+        New::DIRECTORY,
+        New::Symlink(&new.target),
+        New::Fifo,
+        New::Socket,
+        New::CharDevice(new.device),
+        New::BlockDevice(new.device),
+    ];
+    let is_it = |other: &New| other.kind().mode_bits() == new.mode & !0o7777;
+    all.into_iter().find(is_it).ok_or(Errno::INVALID)
 }

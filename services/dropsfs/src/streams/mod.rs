@@ -1,23 +1,22 @@
 //! Streams (Reuther 2006, 4.3.1): their admission and their controls. qasd moves the data.
 
-mod keeper;
 mod play;
 mod record;
-mod turns;
+mod recorder;
+mod requests;
 
+use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
-use ext2::{Extents, Volume};
-use platform::{Caller, Errno, lock};
+use ext2::Ino;
+use platform::{Caller, Monitor, lock};
 use qasd_api::{Account, Demand, Grant, StreamId};
 use units::{Bandwidth, Bytes, Direction};
 
-use crate::commits::Commits;
-use crate::device::Device;
-use crate::failure::{Result, invalid};
-use keeper::Keeper;
-use turns::Turns;
+use crate::data::{Store, direct};
+use crate::failure::{Failure, Result, invalid};
+use recorder::Recorder;
 
 /// The periods that admission chooses where a client names none.
 const USUAL_PERIOD: Duration = Duration::from_secs(1);
@@ -26,11 +25,10 @@ const LONGEST_CHOSEN_PERIOD: Duration = Duration::from_secs(4);
 const ABSURD_BUFFER: Bytes = Bytes::gib(1 << 20);
 
 pub struct Streams {
-    device: Arc<Device>,
-    volume: Arc<Volume>,
-    commits: Arc<Commits>,
+    store: Arc<Store>,
     admitted: Mutex<Vec<Weak<Stream>>>,
-    turns: Arc<Turns>,
+    /// The files that are being recorded.
+    recorded: Arc<Monitor<BTreeSet<Ino>>>,
 }
 
 /// An admitted stream. Dropping it ends it.
@@ -44,18 +42,16 @@ pub struct Stream {
 
 enum Side {
     /// With the extents, which no other file gets while the disk may read them.
-    Playback(Mutex<Option<(Arc<qasd_api::Stream>, Extents)>>),
-    Recording(Arc<Keeper>),
+    Playback(Mutex<Option<(Arc<qasd_api::Stream>, direct::Read)>>),
+    Recording(Arc<Recorder>),
 }
 
 impl Streams {
-    pub fn new(device: &Arc<Device>, volume: &Arc<Volume>, commits: &Arc<Commits>) -> Self {
+    pub fn new(store: &Arc<Store>) -> Self {
         Self {
-            device: Arc::clone(device),
-            volume: Arc::clone(volume),
-            commits: Arc::clone(commits),
+            store: Arc::clone(store),
             admitted: Mutex::default(),
-            turns: Arc::default(),
+            recorded: Arc::default(),
         }
     }
 
@@ -67,17 +63,17 @@ impl Streams {
         let find = |id: &StreamId| {
             // The newest counts, since a qasd that is restarted gives the same names out again.
             let other = (all.iter()).rfind(|other| other.is_beside(stream) && other.id == *id);
-            let other = other.ok_or(Errno::STALE)?;
+            let other = other.ok_or(Failure::UnknownStream)?;
             other.account().and_then(|_| other.inner())
         };
         let others = with.iter().map(find).collect::<Result<Vec<_>>>()?;
         Ok((stream.inner()?).start_with(&Vec::from_iter(others.iter().map(Arc::as_ref)))?)
     }
 
-    /// Returns once the disk has done with every stream, and every recording is saved.
+    /// Returns once the disk has done with every stream, and every recording is durable.
     pub fn end_all(&self) {
         self.all().iter().for_each(|stream| stream.end());
-        self.turns.wait_until_all_are_back();
+        drop(self.recorded.wait_until(|files| files.is_empty()));
     }
 
     fn all(&self) -> Vec<Arc<Stream>> {
@@ -110,36 +106,29 @@ impl Stream {
         Ok(self.inner()?.buffer().lend(offset)?)
     }
 
-    pub fn stop(&self) -> Result {
-        Ok(self.inner()?.stop()?)
-    }
-
     pub fn change(&self, bandwidth: Bandwidth) -> Result<Grant> {
-        Ok(self.inner()?.change(bandwidth)?)
-    }
-
-    pub fn seek(&self, offset: Bytes) -> Result<u64> {
-        Ok(self.inner()?.seek(offset)?)
+        let inner = self.inner()?;
+        match &self.side {
+            Side::Playback(held) => {
+                let extents = lock(held).as_ref().map(|(_, read)| read.extents());
+                requests::change(&inner, bandwidth, &extents.unwrap_or_default())
+            }
+            Side::Recording(recorder) => recorder.change(&inner, bandwidth),
+        }
     }
 
     pub fn account(&self) -> Result<Account> {
         match &self.side {
             Side::Playback(_) => Ok(self.inner()?.progress()?.account),
-            Side::Recording(keeper) => Ok(keeper.recorded()?.account),
+            Side::Recording(recorder) => Ok(recorder.recorded()?.account),
         }
     }
 
-    pub fn keeper(&self) -> Result<&Keeper> {
+    pub fn recorder(&self) -> Result<&Recorder> {
         match &self.side {
             Side::Playback(_) => Err(invalid("this stream is not a recording")),
-            Side::Recording(keeper) => Ok(keeper),
+            Side::Recording(recorder) => Ok(recorder),
         }
-    }
-
-    pub fn close(&self) -> Result<Account> {
-        let account = self.account();
-        self.end();
-        account
     }
 
     /// Whether one process has both. Those that have no number here are told apart by their users.
@@ -148,16 +137,16 @@ impl Stream {
         own.pid == other.pid && (own.pid != 0 || own.uid == other.uid)
     }
 
-    fn inner(&self) -> Result<Arc<qasd_api::Stream>> {
-        if let Side::Recording(keeper) = &self.side {
-            keeper.recorded()?;
+    pub fn inner(&self) -> Result<Arc<qasd_api::Stream>> {
+        if let Side::Recording(recorder) = &self.side {
+            recorder.recorded()?;
         }
         self.inner
             .upgrade()
             .ok_or_else(|| invalid("the stream has ended"))
     }
 
-    fn end(&self) {
+    pub fn end(&self) {
         match &self.side {
             // This fails only if qasd has ended, and then it reads no more either.
             Side::Playback(held) => {
@@ -165,7 +154,7 @@ impl Stream {
                 _ = held.as_ref().map(|(inner, _)| inner.leave());
                 *held = None;
             }
-            Side::Recording(keeper) => keeper.end(),
+            Side::Recording(recorder) => recorder.end(),
         }
     }
 }
@@ -206,16 +195,4 @@ fn largest_chosen(demand: &Demand) -> Bytes {
     let period = demand.period.unwrap_or(LONGEST_CHOSEN_PERIOD);
     let all_at_once = demand.bandwidth.over(period).min(largest_allowed(demand));
     (demand.request_size).unwrap_or(Bytes(all_at_once.0.next_power_of_two()))
-}
-
-/// Those of `extents` that are no holes, for a stream that begins at `origin` in the file.
-fn for_qasd(extents: &[ext2::Extent], origin: Bytes) -> Vec<qasd_api::Extent> {
-    let stored = |extent: &ext2::Extent| {
-        Some(qasd_api::Extent {
-            offset: extent.offset - origin,
-            at: extent.disk?,
-            size: extent.length,
-        })
-    };
-    extents.iter().filter_map(stored).collect()
 }

@@ -2,56 +2,34 @@
 
 use std::sync::Arc;
 
-use dropsfs_api::Error;
-use ext2::File;
 use platform::Caller;
 use qasd_api::Demand;
 use units::{Bytes, Direction};
 
-use super::{Side, Stream, Streams, for_qasd, largest_allowed, largest_chosen, on_behalf};
-use crate::failure::{Failure, Result};
+use super::{Side, Stream, Streams, largest_chosen, on_behalf, requests};
+use crate::data::{Inode, direct};
+use crate::failure::Result;
 
 impl Streams {
     /// Also gives the file's size.
     pub fn play(
         &self,
         caller: Caller,
-        file: &File,
+        inode: &Inode,
         demand: Demand,
     ) -> Result<(Arc<Stream>, Bytes)> {
-        let wanted = on_behalf(caller, demand, Direction::Read)?;
-        let extents = file.extents(..)?;
-        let (size, largest_request) = (extents.file_size(), extents.largest_request());
-        let scattered = Failure(Error::Scattered { largest_request });
-        if wanted
-            .request_size
-            .is_some_and(|size| size > largest_request)
-        {
-            return Err(scattered);
-        }
-
-        let mut demand = wanted.clone();
-        demand.largest_request = Some(largest_allowed(&wanted).min(largest_request));
+        let mut demand = on_behalf(caller, demand, Direction::Read)?;
+        inode.flush();
+        let read = direct::Read::begin(inode, Bytes::ZERO..Bytes(u64::MAX))?;
+        let (size, extents) = (read.file_size(), read.extents());
         if demand.buffer > Bytes::ZERO && !demand.returning {
             // What a client wants at hand seldom begins or ends on a packet's edge.
             demand.buffer += largest_chosen(&demand) * 2;
         }
-        let inner = match self.device.disk().stream(&demand) {
-            Err(qasd_api::Error::Refused(_))
-                if largest_request < largest_chosen(&wanted) && self.would_fit(&wanted) =>
-            {
-                return Err(scattered);
-            }
-            other => other?,
-        };
-        inner.lay_out(&for_qasd(extents.as_slice(), Bytes::ZERO), size, true)?;
-        let inner = Arc::new(inner);
-        let side = Side::Playback(Some((Arc::clone(&inner), extents)).into());
+        let admit = |demand: &Demand| Ok(self.store.device.disk().stream(demand)?);
+        let inner = Arc::new(requests::fit(admit(&demand)?, &demand, &extents, admit)?);
+        inner.lay_out(&extents, size, true)?;
+        let side = Side::Playback(Some((Arc::clone(&inner), read)).into());
         Ok((self.add(caller, &inner, side), size))
-    }
-
-    fn would_fit(&self, demand: &Demand) -> bool {
-        let stream = self.device.disk().stream(demand);
-        stream.and_then(|stream| stream.leave()).is_ok()
     }
 }

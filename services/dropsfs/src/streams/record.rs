@@ -5,36 +5,36 @@ use std::time::Duration;
 
 use dropsfs_api::protocol::BUFFERED_PERIODS;
 use dropsfs_api::{Error, block_size_for};
-use ext2::{Changes, Claim, File, User};
-use platform::Caller;
+use ext2::{Changes, Ino, User};
+use platform::{Caller, Errno};
 use qasd_api::Demand;
 use units::{Bandwidth, Bytes, Direction};
 
-use super::keeper::{self, Keeper, Tape};
+use super::recorder::{self, Exclusive, Recorder, Target};
+use super::requests::{self, SMALLEST_REQUEST};
 use super::{ABSURD_BUFFER, Side, Stream, Streams, USUAL_PERIOD};
 use super::{largest_allowed, largest_chosen, on_behalf};
+use crate::data::{OpenFile, direct};
 use crate::failure::{Failure, Result, invalid};
 
 /// For so long the ring still holds a packet that has been written. The client writes it again if a
 /// restart comes before it is durable.
 const HISTORY: Duration = Duration::from_secs(4);
-/// How long a recording that comes back waits for its former self to be saved.
+/// How long a recording that comes back waits for its former self to be durable.
 const HANDOVER: Duration = Duration::from_secs(10);
-/// No request is smaller than a block of any volume, so that a gap is a whole number of blocks.
-const SMALLEST_REQUEST: Bytes = Bytes::kib(4);
 
 impl Streams {
     /// The stream begins at `from` in the file, which is zero unless it is coming back.
     pub fn record(
         &self,
         caller: Caller,
-        file: &File,
+        open: &OpenFile,
         demand: Demand,
         from: Bytes,
         limit: Option<Bytes>,
     ) -> Result<Arc<Stream>> {
         let mut demand = on_behalf(caller, demand, Direction::Write)?;
-        let stat = file.stat()?;
+        let (inode, stat) = (&open.inode, open.inode.stat()?);
         if stat.size > Bytes::ZERO && !demand.returning {
             return Err(invalid("a recording needs an empty file"));
         }
@@ -52,71 +52,74 @@ impl Streams {
         let chosen_block = Some(stat.block_size).filter(|&size| size > SMALLEST_REQUEST);
         demand.largest_request =
             Some(largest_allowed(&demand).min(chosen_block.unwrap_or(ext2::MAX_BLOCK_SIZE)));
-        let mut inner = self.admit(&demand)?;
+        let inner = self.admit(&demand)?;
         let request_size = inner.grant().request_size;
         let fits = from <= limit.unwrap_or(Bytes(u64::MAX / 2));
         if request_size < SMALLEST_REQUEST || !from.is_multiple_of(request_size) || !fits {
             return Err(misfit());
         }
-        let patience = if demand.returning {
-            HANDOVER
-        } else {
-            Duration::ZERO
-        };
-        let turn = self.turns.take(file.ino(), patience)?;
-        let small_commits = self.commits.keep_small();
+        let exclusive = self.exclude_others(stat.ino, demand.returning)?;
+        let small_commits = self.store.commits.keep_small();
 
-        // Large blocks let the file be played faster than it was recorded. If the free space is in
-        // smaller pieces, the blocks shrink, and then the requests.
-        let expected = limit.unwrap_or(demand.bandwidth.over(keeper::CLAIM_AHEAD));
-        let block = chosen_block.or_else(|| block_size_for(expected));
-        let mut block = block.unwrap_or_default().max(request_size);
-        let user = User::new(caller.uid, caller.gid);
-        let claim = loop {
-            let least = keeper::least_ahead(inner.grant());
-            let end = limit.unwrap_or_else(|| (from + least).round_up(block));
-            let has_choice = file.stat()?.size == Bytes::ZERO;
-            let shortage = match self.claim(file, &user, has_choice.then_some(block), from, end) {
-                Err(shortage @ ext2::Error::NoSpace { .. }) => shortage,
-                other => break other?,
+        // Large blocks let the file be played faster than it was recorded.
+        if inode.stat()?.size == Bytes::ZERO {
+            let expected = limit.unwrap_or(demand.bandwidth.over(recorder::CLAIM_AHEAD));
+            let block = chosen_block.or_else(|| block_size_for(expected));
+            let changes = Changes {
+                block_size: Some(block.unwrap_or_default().max(request_size)),
+                ..Changes::default()
             };
-            let usage = self.volume.usage();
-            let free = if caller.uid == 0 {
-                usage.free
-            } else {
-                usage.available
-            };
-            let needed = limit.map_or(least, |limit| limit - from);
-            if needed > free {
-                return Err(Error::NoSpace { needed, free }.into());
+            inode.change(&changes, &User::new(caller.uid, caller.gid))?;
+        }
+        let least = (from + recorder::least_ahead(inner.grant())).round_up(request_size);
+        let end = limit.unwrap_or(least);
+        let claim = open.file.claim(from..end).map_err(|error| match error {
+            ext2::Error::NoSpace { free, .. } => Error::NoSpace {
+                needed: end - from,
+                free,
             }
-            block = Bytes(block.0 / 2);
-            if !has_choice || block < demand.request_size.unwrap_or(SMALLEST_REQUEST) {
-                return Err(shortage.into());
-            }
-            if block < inner.grant().request_size {
-                inner.leave()?;
-                demand.largest_request = Some(block);
-                inner = self.admit(&demand).map_err(|_| Failure::from(shortage))?;
-            }
-        };
+            .into(),
+            other => Failure::from(other),
+        })?;
+        let extents = direct::stored(claim.within(claim.range()), from);
+        let inner = Arc::new(requests::fit(inner, &demand, &extents, |it| {
+            self.admit(it)
+        })?);
+        open.file.drop_privileges(caller.uid == 0)?;
         if !demand.returning {
-            file.sync()?;
+            open.file.sync()?;
         }
 
-        let inner = Arc::new(inner);
-        let keeper = Keeper::start(Tape {
+        let target = Target {
             stream: Arc::clone(&inner),
-            volume: Arc::clone(&self.volume),
-            block: file.stat()?.block_size.max(inner.grant().request_size),
-            file: file.clone(),
+            inode: Arc::clone(inode),
+            file: open.file.clone(),
             claim,
             from,
             limit,
             _small_commits: small_commits,
-            _turn: turn,
-        })?;
-        Ok(self.add(caller, &inner, Side::Recording(keeper)))
+            _exclusive: exclusive,
+        };
+        let recorder = Recorder::start(target, demand.bandwidth)?;
+        Ok(self.add(caller, &inner, Side::Recording(recorder)))
+    }
+
+    fn exclude_others(&self, ino: Ino, is_returning: bool) -> Result<Exclusive> {
+        let limit = if is_returning {
+            HANDOVER
+        } else {
+            Duration::ZERO
+        };
+        if !(self
+            .recorded
+            .wait_until_within(limit, |files| !files.contains(&ino)))
+        .insert(ino)
+        {
+            let (errno, cause) = (Errno::BUSY, "the file is being recorded already".into());
+            return Err(Error::Volume { errno, cause }.into());
+        }
+        let recorded = Arc::clone(&self.recorded);
+        Ok(Exclusive { recorded, ino })
     }
 
     /// Asks qasd for a stream whose ring has room for the history.
@@ -129,7 +132,7 @@ impl Streams {
         let period = asked.bandwidth.over(asked.period.unwrap_or(USUAL_PERIOD));
         let rounding = largest_chosen(asked).min(period);
         demand.buffer = ring(period.min(ABSURD_BUFFER) + rounding, asked.bandwidth);
-        let stream = self.device.disk().stream(&demand)?;
+        let stream = self.store.device.disk().stream(&demand)?;
 
         // That was a guess, since admission chooses the period and the request size.
         let grant = stream.grant();
@@ -139,22 +142,6 @@ impl Streams {
         }
         stream.leave()?;
         (demand.period, demand.request_size) = (Some(grant.period), Some(grant.request_size));
-        Ok(self.device.disk().stream(&demand)?)
-    }
-
-    fn claim(
-        &self,
-        file: &File,
-        user: &User,
-        block_size: Option<Bytes>,
-        from: Bytes,
-        end: Bytes,
-    ) -> ext2::Result<Claim> {
-        let changes = Changes {
-            block_size,
-            ..Changes::default()
-        };
-        self.volume.change(file.ino(), &changes, user)?;
-        file.claim(from..end)
+        Ok(self.store.device.disk().stream(&demand)?)
     }
 }

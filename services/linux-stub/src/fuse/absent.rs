@@ -4,7 +4,7 @@ mod status;
 
 use platform::Namespace;
 
-pub use status::{MountStatus, ReservedFile, Standing};
+pub use status::MountStatus;
 
 pub enum Mount {}
 
@@ -16,6 +16,8 @@ impl Mount {
     pub fn status(&self) -> MountStatus {
         match *self {}
     }
+
+    pub fn check_health(&self) {}
 
     pub fn stop(&self) {}
 }

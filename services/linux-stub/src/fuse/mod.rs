@@ -1,46 +1,42 @@
-//! The volume as a folder of Linux's, in which unmodified programs get streams (Reuther 2006, 5.2.3).
+//! The volume as a folder of Linux's (Reuther 2006, 5.2.3).
 //!
-//! The kernel checks permissions, and `requests` relays each operation to dropsfs. A file that is read
-//! or written in a row takes a `lane` instead: a buffer that the disk fills ahead of the program or
-//! empties behind it. Under a `[[reserve]]` rule the lane has a reservation, and the `policy` says
-//! which file has which lane.
+//! The kernel checks permissions, and `requests` translates each operation into a call of dropsfs's
+//! [inode protocol](dropsfs_api::inodes). No file data is kept here. What is kept is what a new dropsfs
+//! must be told after a restart: the kernel's `nodes`, each open `file`, and what was `unsynced`.
 //!
-//! It must never give a program a gap, never let one program's wait for the disk hold up another, and
-//! never let a loss go unreported.
+//! It must never let one program's wait for the disk hold up another, and never let a loss go unreported.
 
-mod draft;
+mod client;
 mod file;
-mod helpers;
 mod hints;
-mod lane;
-mod lanes;
-mod losses;
 mod mountpoint;
 mod nodes;
-mod policy;
+mod readers;
 mod requests;
 mod status;
 mod translate;
 mod tree;
-mod turns;
-mod volume;
+mod unsynced;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
+use dropsfs_api::Dropsfs;
 use platform::{Namespace, process};
 
+use client::Client;
 use requests::Requests;
-pub use status::{MountStatus, ReservedFile, Standing};
+pub use status::MountStatus;
 use tree::Tree;
 
-const TICK: Duration = Duration::from_millis(100);
+const REPORT_INTERVAL: Duration = Duration::from_millis(250);
 
 pub struct Mount {
     path: PathBuf,
-    tree: Arc<Tree>,
+    client: Arc<Client>,
+    dropsfs: Dropsfs,
 }
 
 impl Mount {
@@ -50,45 +46,52 @@ impl Mount {
         system: &config::System,
     ) -> Result<Self, String> {
         let failed = |cause| format!("cannot mount on {:?}: {cause}", settings.mountpoint);
-        let tree = Tree::new(namespace, &system.rules).map_err(|errno| errno.to_string());
-        let tree = Arc::new(tree.map_err(failed)?);
+        let tree = Tree::new(namespace).map_err(|errno| failed(errno.to_string()))?;
+        let (client, reporter) = (Arc::clone(&tree.client), Arc::clone(&tree.client));
         let path = mountpoint::prepare(&settings.mountpoint, system).map_err(failed)?;
-        mountpoint::attach(Requests::new(&tree), &path, settings.allow_other).map_err(failed)?;
+        mountpoint::attach(Requests::new(tree), &path, settings.allow_other).map_err(failed)?;
 
-        repeat(&tree, TICK, |tree| tree.lanes.tick());
-        repeat(&tree, TICK * 5, Tree::catch_up);
-        repeat(&tree, TICK * 10, |tree| tree.volume.sync_if_due());
-        Ok(Self { path, tree })
+        thread::spawn(move || {
+            while !process::stop_requested_within(REPORT_INTERVAL) {
+                drop(reporter.pending.wait_until(|pending| !pending.is_empty()));
+                _ = reporter.report();
+            }
+        });
+        let dropsfs = Dropsfs::new(namespace);
+        Ok(Self {
+            path,
+            client,
+            dropsfs,
+        })
     }
 
     pub fn status(&self) -> MountStatus {
-        let (files, refusals) = self.tree.lanes.report();
+        let rules = self.dropsfs.rules().unwrap_or_default();
         MountStatus {
             mountpoint: self.path.clone(),
-            files,
-            refusals,
-            losses: self.tree.volume.losses().count(),
+            files: rules.files,
+            refusals: rules.refusals,
+            losses: rules.losses + self.client.pending.lock().unsynced.losses.count(),
         }
     }
 
-    /// Takes the mount away, even from programs that still use it, and saves all that they have written.
+    /// Returns unless the mount is stuck.
+    pub fn check_health(&self) {
+        drop(self.client.pending.lock());
+    }
+
+    /// Takes the mount away, even from programs that still use it.
+    ///
+    /// If the supervisor has died, nobody has stopped those programs, and they would go on in the bare
+    /// folder. So the mount stays, gives them errors, and is replaced at the next start.
     pub fn stop(&self) {
-        if let Err(cause) = mountpoint::detach(&self.path) {
+        if process::is_orphaned() {
+            log::warn!(
+                "{:?} gives errors until the next start, or `umount`",
+                self.path
+            );
+        } else if let Err(cause) = mountpoint::detach(&self.path) {
             log::error!("cannot unmount {:?}: {cause}", self.path);
         }
-        self.tree.lanes.stop();
-        self.tree.catch_up();
-        self.tree.volume.sync_changes();
     }
-}
-
-/// Does a chore at intervals, for as long as the mount is in use.
-fn repeat(tree: &Arc<Tree>, interval: Duration, chore: fn(&Tree)) {
-    let tree = Arc::clone(tree);
-    thread::spawn(move || {
-        while !process::stop_requested_within(interval) {
-            chore(&tree);
-            tree.volume.wait_until_used();
-        }
-    });
 }

@@ -12,8 +12,8 @@ use rustix::mount::{
     self, FsMountFlags, FsOpenFlags, MountAttrFlags, MoveMountFlags, UnmountFlags,
 };
 
+use super::readers::READERS;
 use super::requests::Requests;
-use super::turns::READERS;
 
 const SOURCE: &str = "dropsfs";
 
@@ -84,7 +84,7 @@ pub fn attach(requests: Requests, path: &Path, allow_other: Option<bool>) -> Res
     if allow_other.unwrap_or(process::uid() == 0) {
         config.acl = SessionACL::All;
     }
-    let turns = requests.turns();
+    let readers = requests.readers();
     // A server that died in the middle of this has left two.
     for _ in 1..our_devices(path).len() {
         detach(path)?;
@@ -105,7 +105,7 @@ pub fn attach(requests: Requests, path: &Path, allow_other: Option<bool>) -> Res
         let needs = "it takes access to /dev/fuse, and either root or the package fuse3";
         format!("{}; {needs}", cause.trim())
     })?;
-    _ = (session.as_fd().try_clone_to_owned()).map(|device| turns.device.set(device));
+    _ = (session.as_fd().try_clone_to_owned()).map(|device| readers.device.set(device));
     for device in our_devices(path) {
         // Only root may. The usual 128 KiB leave a reader waiting for each request's round trip.
         _ = fs::write(format!("/sys/class/bdi/{device}/read_ahead_kb"), "1024");

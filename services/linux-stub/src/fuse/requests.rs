@@ -10,25 +10,25 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use dropsfs_api::relay::{Attributes, Changes};
+use dropsfs_api::inodes::{Attributes, Caller, Changes, New, Usage};
 use fuser::*;
+use platform::Pool;
 use rustix::fs::FileType as Format;
 use units::Bytes;
 
 use super::file::File;
-use super::helpers::Helpers;
-use super::lanes::Caller;
+use super::readers::Readers;
 use super::translate::{self, attributes, caching, caller, errno, generation, handle, purpose};
-use super::tree::{New, Purpose, Tree};
-use super::turns::Turns;
+use super::tree::{Purpose, Tree};
 
 /// How long the kernel believes what it was told, and so may overlook what dropsfs's other clients do.
-const TRUST: Duration = Duration::from_secs(1);
+const CACHE_TIME: Duration = Duration::from_secs(1);
+
+static WORKERS: Pool = Pool::new("fuse");
 
 pub struct Requests {
     tree: Arc<Tree>,
-    turns: Arc<Turns>,
-    helpers: Arc<Helpers>,
+    readers: Arc<Readers>,
 }
 
 /// Replies with `$success` if `$outcome` is `Ok($value)`, and otherwise with the error.
@@ -42,23 +42,22 @@ macro_rules! answer {
 }
 
 impl Requests {
-    pub fn new(tree: &Arc<Tree>) -> Self {
+    pub fn new(tree: Tree) -> Self {
         Self {
-            tree: Arc::clone(tree),
-            turns: Arc::default(),
-            helpers: Arc::default(),
+            tree: Arc::new(tree),
+            readers: Arc::default(),
         }
     }
 
-    pub fn turns(&self) -> Arc<Turns> {
-        Arc::clone(&self.turns)
+    pub fn readers(&self) -> Arc<Readers> {
+        Arc::clone(&self.readers)
     }
 
     fn serve(&self, job: impl FnOnce(&Tree) + Send + 'static) {
-        match self.turns.take() {
-            Some(turn) => {
+        match self.readers.take() {
+            Some(serving) => {
                 job(&self.tree);
-                turn.end();
+                serving.end();
             }
             None => self.hand_over(job),
         }
@@ -66,7 +65,8 @@ impl Requests {
 
     fn hand_over(&self, job: impl FnOnce(&Tree) + Send + 'static) {
         let tree = Arc::clone(&self.tree);
-        self.helpers.hand_over(move || job(&tree));
+        // A reply that is dropped for want of a thread tells the program EIO.
+        _ = WORKERS.spawn(move || job(&tree));
     }
 
     fn entry(
@@ -78,7 +78,11 @@ impl Requests {
         let name = name.as_bytes().to_vec();
         self.serve(move |tree| {
             answer!(reply, find(tree, &name), |found| {
-                reply.entry(&TRUST, &attributes(&tree.nodes, &found), generation(&found))
+                reply.entry(
+                    &CACHE_TIME,
+                    &attributes(&tree.nodes, &found),
+                    generation(&found),
+                )
             })
         });
     }
@@ -105,8 +109,10 @@ impl Requests {
     }
 
     fn close(&self, file: FileHandle, reply: ReplyEmpty) {
-        self.tree.release(file.0);
         reply.ok();
+        if self.tree.release(file.0) {
+            self.serve(|tree| _ = tree.client.report());
+        }
     }
 
     fn open_for(&self, caller: Caller, node: INodeNo, purpose: Purpose, reply: ReplyOpen) {
@@ -135,7 +141,7 @@ impl Filesystem for Requests {
     }
 
     fn forget(&self, _: &Request, node: INodeNo, lookups: u64) {
-        self.tree.nodes.forget(node.0, lookups);
+        self.tree.forget(node.0, lookups);
     }
 
     fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -170,10 +176,7 @@ impl Filesystem for Requests {
             accessed: accessed.map(translate::new_time),
             modified: modified.map(translate::new_time),
         };
-        self.serve(move |tree| match tree.change_draft(node.0, changes) {
-            Some(rough) => reply.attr(&Duration::ZERO, &attributes(&tree.nodes, &rough)),
-            None => describe(tree, tree.change(node.0, changes), reply),
-        });
+        self.serve(move |tree| describe(tree, tree.change(node.0, changes), reply));
     }
 
     fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
@@ -195,7 +198,7 @@ impl Filesystem for Requests {
     ) {
         let new = New {
             device,
-            ..New::of(mode)
+            ..new(mode)
         };
         self.make(caller(request), parent, name, new, reply);
     }
@@ -210,7 +213,7 @@ impl Filesystem for Requests {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        let new = New::of(mode | Format::Directory.as_raw_mode());
+        let new = new(mode | Format::Directory.as_raw_mode());
         self.make(caller(request), parent, name, new, reply);
     }
 
@@ -223,8 +226,10 @@ impl Filesystem for Requests {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        let mut new = New::of(0o777 | Format::Symlink.as_raw_mode());
-        new.target = target.as_os_str().as_bytes().to_vec();
+        let new = New {
+            target: target.as_os_str().as_bytes().to_vec().into(),
+            ..new(0o777 | Format::Symlink.as_raw_mode())
+        };
         self.make(caller(request), parent, name, new, reply);
     }
 
@@ -281,10 +286,16 @@ impl Filesystem for Requests {
         let (caller, name) = (caller(request), name.as_bytes().to_vec());
         let purpose = purpose(OpenFlags(flags));
         self.serve(move |tree| {
-            let created = tree.create(caller, (parent.0, &name), mode, purpose);
+            let created = tree.create(caller, (parent.0, &name), mode as u16, purpose);
             answer!(reply, created, |(made, file)| {
                 let (attributes, flags) = (attributes(&tree.nodes, &made), caching(&file, purpose));
-                reply.created(&TRUST, &attributes, generation(&made), handle(&file), flags)
+                reply.created(
+                    &CACHE_TIME,
+                    &attributes,
+                    generation(&made),
+                    handle(&file),
+                    flags,
+                )
             })
         });
     }
@@ -303,8 +314,7 @@ impl Filesystem for Requests {
         self.serve(move |tree| {
             let mut reply = Some(reply);
             let mut send = |data: &[u8]| _ = reply.take().map(|reply| reply.data(data));
-            let read =
-                |file: Arc<File>| file.read(&tree.lanes, Bytes(offset), size as usize, &mut send);
+            let read = |file: Arc<File>| file.read(Bytes(offset), size as usize, &mut send);
             if let (Err(error), Some(reply)) = (tree.file(file.0).and_then(read), reply) {
                 reply.error(errno(error));
             }
@@ -318,20 +328,24 @@ impl Filesystem for Requests {
         file: FileHandle,
         offset: u64,
         data: &[u8],
-        _: WriteFlags,
-        _: OpenFlags,
+        write_flags: WriteFlags,
+        open_flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let (flags, syncs) = translate::write_flags(write_flags, open_flags);
         let job = move |tree: &Tree, data: &[u8]| {
-            let write = |file: Arc<File>| file.write(&tree.lanes, Bytes(offset), data);
+            let write = |file: Arc<File>| {
+                let size = file.write(Bytes(offset), data, flags)?;
+                syncs.then(|| file.sync()).transpose().map(|_| size)
+            };
             answer!(reply, tree.file(file.0).and_then(write), |size| reply
                 .written(size as u32))
         };
-        match self.turns.take() {
-            Some(turn) => {
+        match self.readers.take() {
+            Some(serving) => {
                 job(&self.tree, data);
-                turn.end();
+                serving.end();
             }
             None => {
                 let data = data.to_vec();
@@ -340,8 +354,9 @@ impl Filesystem for Requests {
         }
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, file: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        self.act(reply, move |tree| tree.file(file.0)?.flush(&tree.lanes));
+    fn flush(&self, from: &Request, _: INodeNo, file: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        let pid = from.pid();
+        self.act(reply, move |tree| tree.file(file.0)?.flush(pid));
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, file: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -362,7 +377,8 @@ impl Filesystem for Requests {
     }
 
     fn opendir(&self, request: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        self.open_for(caller(request), node, Purpose::LISTING, reply);
+        let (reads, writes) = (false, false);
+        self.open_for(caller(request), node, Purpose { reads, writes }, reply);
     }
 
     fn readdir(
@@ -403,21 +419,36 @@ impl Filesystem for Requests {
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         self.serve(move |tree| {
-            answer!(reply, tree.volume.usage(), |(status, space)| reply.statfs(
-                space.total,
-                space.free,
-                space.available,
-                status.inodes.into(),
-                status.free_inodes.into(),
-                space.block_size,
-                255,
-                space.block_size,
-            ))
+            answer!(
+                reply,
+                tree.usage(),
+                |Usage {
+                     space,
+                     inodes,
+                     free_inodes,
+                 }| reply.statfs(
+                    space.total,
+                    space.free,
+                    space.available,
+                    inodes.into(),
+                    free_inodes.into(),
+                    space.block_size,
+                    255,
+                    space.block_size,
+                )
+            )
         });
+    }
+}
+
+fn new(mode: u32) -> New {
+    New {
+        mode: mode as u16,
+        ..New::default()
     }
 }
 
 fn describe(tree: &Tree, outcome: platform::Result<Attributes>, reply: ReplyAttr) {
     let outcome = outcome.map(|found| attributes(&tree.nodes, &found));
-    answer!(reply, outcome, |found| reply.attr(&TRUST, &found))
+    answer!(reply, outcome, |found| reply.attr(&CACHE_TIME, &found))
 }

@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use dropsfs_api::relay::{Attributes, SetTime};
+use dropsfs_api::inodes::{Attributes, Caller, SetTime, WriteFlags};
 use fuser::{
     FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, OpenAccMode, OpenFlags,
     ReplyDirectory, Request, TimeOrNow,
@@ -14,7 +14,6 @@ use rustix::fs::FileType as Format;
 use units::Bytes;
 
 use super::file::File;
-use super::lanes::Caller;
 use super::nodes::Nodes;
 use super::tree::{Purpose, Tree};
 
@@ -33,7 +32,7 @@ pub fn caller(request: &Request) -> Caller {
     Caller {
         uid: request.uid().unwrap_or(u32::MAX),
         gid: request.gid().unwrap_or(u32::MAX),
-        thread: request.pid(),
+        pid: request.pid(),
     }
 }
 
@@ -44,8 +43,20 @@ pub fn purpose(flags: OpenFlags) -> Purpose {
     }
 }
 
+/// Also says whether the write must be durable when it returns. The kernel sees to that only for a file in
+/// its page cache, whose pages come with the flags of any opening.
+pub fn write_flags(write: fuser::WriteFlags, open: OpenFlags) -> (WriteFlags, bool) {
+    let is_page = write.contains(fuser::WriteFlags::FUSE_WRITE_CACHE);
+    let has = |flag| open.0 & flag != 0 && !is_page;
+    let flags = WriteFlags {
+        appends: has(libc::O_APPEND),
+        drops_privileges: write.contains(fuser::WriteFlags::FUSE_WRITE_KILL_SUIDGID),
+    };
+    (flags, has(libc::O_DSYNC))
+}
+
 pub fn handle(file: &File) -> FileHandle {
-    FileHandle(file.opened.opening.number)
+    FileHandle(file.opening.number)
 }
 
 /// A stream must not queue behind the page cache's other traffic. A file that is only written has no use
@@ -54,10 +65,10 @@ pub fn caching(file: &File, purpose: Purpose) -> FopenFlags {
     // The kernel drops the pages when it sees another time or size.
     let mut flags = FopenFlags::FOPEN_KEEP_CACHE;
     let is_only_written = purpose.writes && !purpose.reads;
-    let is_huge = purpose.reads && !purpose.writes && file.size() >= HUGE;
+    let is_huge = purpose.reads && !purpose.writes && file.size >= HUGE;
     flags.set(
         FopenFlags::FOPEN_DIRECT_IO,
-        file.has_rule() || is_only_written || is_huge,
+        file.has_rule || is_only_written || is_huge,
     );
     flags.set(FopenFlags::FOPEN_NOFLUSH, !purpose.writes);
     flags
@@ -71,7 +82,7 @@ pub fn list(
     offset: u64,
     reply: &mut ReplyDirectory,
 ) -> Result<()> {
-    let entries = tree.list(directory.0, offset.saturating_sub(DOTS))?;
+    let entries = tree.file(directory.0)?.list(offset.saturating_sub(DOTS))?;
     let dots = [(node.0, 1, "."), (tree.nodes.parent(node.0), DOTS, "..")];
     for (number, next, name) in dots.into_iter().filter(|dot| offset < dot.1) {
         _ = reply.add(INodeNo(number), next, FileType::Directory, name);
@@ -140,7 +151,7 @@ pub fn new_time(time: TimeOrNow) -> SetTime {
     }
 }
 
-pub fn timestamp(time: SystemTime) -> Timestamp {
+fn timestamp(time: SystemTime) -> Timestamp {
     const SECOND: i128 = 1_000_000_000;
     let nanos = match time.duration_since(UNIX_EPOCH) {
         Ok(after) => after.as_nanos() as i128,

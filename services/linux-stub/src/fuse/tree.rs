@@ -1,26 +1,21 @@
 //! The operations on names and attributes, by the kernel's numbers.
 
 use std::collections::HashMap;
-use std::ops::Range;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
-use config::mount::Rule;
-use dropsfs_api::relay::{
-    Attributes, ByteBuf, Call, Changes, Entry, Identity, Name, Opening, Owner,
+use dropsfs_api::inodes::{
+    Attributes, ByteBuf, Caller, Changes, Client as _, Error, Identity, Kept, Name, New, Opened,
+    Opening, Usage,
 };
+use dropsfs_api::names;
 use platform::{Errno, Namespace, Result, clock, lock};
 use rustix::fs::FileType as Format;
-use serde::de::DeserializeOwned;
-use units::{Bytes, Direction, Time};
 
-use super::draft::PRIVILEGES;
-use super::file::{File, Opened};
+use super::client::{self, Client, Connection};
+use super::file::File;
 use super::hints::Hints;
-use super::lanes::{Caller, Lanes};
-use super::nodes::{Node, Nodes};
-use super::policy::Applicant;
-use super::volume::Volume;
+use super::nodes::Nodes;
 
 /// A directory's number, and a name in it.
 pub type Place<'a> = (u64, &'a [u8]);
@@ -32,294 +27,188 @@ pub struct Purpose {
     pub writes: bool,
 }
 
-impl Purpose {
-    pub const LISTING: Self = Self {
-        reads: false,
-        writes: false,
-    };
-}
-
-/// What to create.
-#[derive(Default)]
-pub struct New {
-    /// With the type bits.
-    pub mode: u32,
-    pub device: u32,
-    pub target: Vec<u8>,
-}
-
-impl New {
-    pub fn of(mode: u32) -> Self {
-        Self {
-            mode,
-            ..Self::default()
-        }
-    }
-}
-
 pub struct Tree {
-    pub volume: Arc<Volume>,
-    pub nodes: Nodes,
-    pub lanes: Lanes,
+    pub client: Arc<Client>,
+    pub nodes: Arc<Nodes>,
     hints: Mutex<Hints>,
     files: Mutex<HashMap<u64, Arc<File>>>,
     openings: AtomicU64,
 }
 
 impl Tree {
-    pub fn new(namespace: &Namespace, rules: &[Rule]) -> Result<Self> {
-        let volume = Arc::new(Volume::new(namespace));
-        let root: Attributes = volume.ask(Call::Root)?;
-        Ok(Self {
-            nodes: Nodes::new(root.identity),
-            lanes: Lanes::new(&volume, rules),
-            volume,
+    pub fn new(namespace: &Namespace) -> Result<Self> {
+        let nodes = Arc::<Nodes>::default();
+        let tree = Self {
+            client: Arc::new(Client::new(namespace, &nodes)),
+            nodes,
             hints: Mutex::default(),
             files: Mutex::default(),
             openings: AtomicU64::new(1),
+        };
+        tree.nodes.set_root(tree.ask(|it| it.root())?.identity);
+        Ok(tree)
+    }
+
+    fn ask<T>(&self, call: impl Fn(&Connection) -> client::Result<T>) -> Result<T> {
+        (self.client.with(|connection| call(connection))).map_err(|error| match error {
+            Error::Failed(errno) => errno,
+            // The kernel then looks the name up again.
+            Error::Deleted => Errno::STALE,
+            Error::Restart | Error::UnknownOpening => Errno::IO,
         })
     }
 
-    fn name<'a>(&self, (directory, name): Place<'a>) -> Result<Name<'a>> {
-        let directory = self.nodes.get(directory)?.identity;
+    /// Makes a `call`, and notes the files that it has `changed`.
+    fn alter<T, const N: usize>(
+        &self,
+        call: impl Fn(&Connection) -> client::Result<T>,
+        changed: impl FnOnce(&T) -> [Identity; N],
+    ) -> Result<T> {
+        let (answer, session) = self.ask(|it| Ok((call(it)?, it.session)))?;
+        let (files, now) = (changed(&answer), clock::now());
+        self.client.note(|pending| {
+            (files.iter())
+                .for_each(|&file| pending.unsynced.changed(now, session, file, Kept::Cache));
+        });
+        lock(&self.hints).changed(&files);
+        Ok(answer)
+    }
+
+    fn name(&self, (directory, name): Place<'_>) -> Result<Name> {
+        let (directory, name) = (self.nodes.identity(directory)?, name.to_vec().into());
         Ok(Name { directory, name })
     }
 
     /// A name that is about to be given to a file.
-    fn new_name<'a>(&self, place: Place<'a>) -> Result<Name<'a>> {
+    fn new_name(&self, place: Place<'_>) -> Result<Name> {
         let name = self.name(place)?;
-        lock(&self.hints).may_add(name.directory, name.name);
+        lock(&self.hints).may_add(name.directory, &name.name);
         Ok(name)
     }
 
-    /// Makes a call that changes `files`, and creates nothing.
-    fn alter<T: DeserializeOwned>(&self, call: Call<'_>, files: &[Identity]) -> Result<T> {
-        let outcome = self.volume.change(call, |_| files.iter().copied());
-        lock(&self.hints).changed();
-        outcome
+    /// The kernel is about to learn of what was `found`.
+    fn enter(&self, (parent, name): Place<'_>, found: Attributes) -> Attributes {
+        self.nodes.remember(found.identity, parent, name);
+        found
     }
 
-    /// Tells dropsfs of all that is small and has waited, and notices a restart.
-    pub fn catch_up(&self) {
-        let files = Vec::from_iter(lock(&self.files).values().cloned());
-        files
-            .iter()
-            .for_each(|file| file.opened.node.draft.deliver());
-        lock(&self.hints).forget_old();
-        if !files.is_empty() || self.volume.has_closed_any() {
-            _ = self.volume.keep_in_touch();
-        }
+    pub fn forget(&self, number: u64, lookups: u64) {
+        // In one step, so that a new session is told either the old count or the new.
+        self.client.note(|pending| {
+            let forgotten = self.nodes.forget(number, lookups);
+            (pending.released.lookups).extend(forgotten.map(|inode| (inode, lookups)));
+        });
     }
 
-    /// The attributes of a file that the kernel is about to learn of, from those that were `asked` for.
-    fn enter(&self, (parent, name): Place<'_>, asked: Time, found: Attributes) -> Attributes {
-        let node = self.nodes.remember(found.identity, parent, name);
-        match node.was_behind_at(asked) {
-            true => self.stat_node(&node).unwrap_or(found),
-            false => found,
-        }
+    pub fn usage(&self) -> Result<Usage> {
+        self.ask(|it| it.usage())
     }
 
     pub fn lookup(&self, place: Place<'_>) -> Result<Attributes> {
-        let (name, asked) = (self.name(place)?, clock::now());
-        if lock(&self.hints).is_free(name.directory, name.name) {
+        let name = self.name(place)?;
+        if lock(&self.hints).is_free(name.directory, &name.name) {
             return Err(Errno::NOT_FOUND);
         }
-        Ok(self.enter(place, asked, self.volume.ask(Call::Lookup(name))?))
+        Ok(self.enter(place, self.ask(|it| it.lookup(name.clone()))?))
     }
 
     pub fn stat(&self, number: u64) -> Result<Attributes> {
-        let node = self.nodes.get(number)?;
-        let hint = lock(&self.hints).attributes(node.identity);
-        hint.map_or_else(|| self.stat_node(&node), Ok)
-    }
-
-    /// The lane is asked first. What leaves it in the meantime is then in dropsfs's answer.
-    fn stat_node(&self, node: &Node) -> Result<Attributes> {
-        node.draft.deliver();
-        let unwritten = node.unwritten();
-        let mut found: Attributes = self.volume.ask(Call::Stat(node.identity))?;
-        if unwritten.is_some() && found.stat.mode & PRIVILEGES != 0 {
-            // Nobody may see another user's data under the owner's privileges.
-            node.settle();
-            found = self.volume.ask(Call::Stat(node.identity))?;
-        }
-        if let Some(Range { end, .. }) = unwritten {
-            // To tar and cp, a file with too few blocks has holes.
-            found.stat.allocated += end.0.saturating_sub(found.stat.size);
-            found.stat.size = found.stat.size.max(end.0);
-        }
-        Ok(found)
-    }
-
-    /// If the file is a draft that takes the changes, this is roughly what it is then like.
-    pub fn change_draft(&self, number: u64, changes: Changes) -> Option<Attributes> {
-        self.nodes.get(number).ok()?.draft.change(changes)
+        let file = self.nodes.identity(number)?;
+        let hint = lock(&self.hints).attributes(file);
+        hint.map_or_else(|| self.ask(|it| it.stat(file)), Ok)
     }
 
     pub fn change(&self, number: u64, changes: Changes) -> Result<Attributes> {
-        let node = self.nodes.get(number)?;
-        let _alone = lock(&node.changing);
-        // A write that came later would undo a truncation or a time.
-        node.settle();
-        let outcome = self.alter(Call::Change(node.identity, changes), &[node.identity]);
-        changes.size.inspect(|&size| node.changed_from(size));
-        outcome
+        let file = self.nodes.identity(number)?;
+        self.alter(|it| it.change(file, changes), |_| [file])
     }
 
     pub fn read_link(&self, number: u64) -> Result<ByteBuf> {
-        (self.volume).ask(Call::ReadLink(self.nodes.get(number)?.identity))
+        let link = self.nodes.identity(number)?;
+        self.ask(|it| it.read_link(link))
     }
 
     pub fn make(&self, caller: Caller, place: Place<'_>, new: &New) -> Result<Attributes> {
-        let made = self.make_as(caller, place, new, None)?;
-        if Format::from_raw_mode(new.mode) == Format::Directory {
+        let name = self.new_name(place)?;
+        let make = |it: &Connection| it.make(name.clone(), new.clone(), caller);
+        let made = self.add_to(name.directory, make, |made| made.identity)?;
+        if Format::from_raw_mode(new.mode.into()) == Format::Directory {
             lock(&self.hints).made_directory(made.identity);
         }
-        self.nodes.remember(made.identity, place.0, place.1);
-        Ok(made)
+        Ok(self.enter(place, made))
     }
 
-    fn make_as(
+    /// Makes a `call` that creates a file in `directory`, and describes both.
+    fn add_to<T>(
         &self,
-        caller: Caller,
-        place: Place<'_>,
-        new: &New,
-        number: Option<u64>,
-    ) -> Result<Attributes> {
-        let (name, asked) = (self.new_name(place)?, clock::now());
-        let call = Call::Create {
-            name,
-            owner: owner(caller),
-            mode: new.mode as u16,
-            device: new.device,
-            target: &new.target,
-            number,
-        };
-        let both = |both: &[Attributes; 2]| both.each_ref().map(|file| file.identity);
-        let [made, directory] = self.volume.change(call, both)?;
-        lock(&self.hints).created_in(asked, directory);
+        directory: Identity,
+        call: impl Fn(&Connection) -> client::Result<(T, Attributes)>,
+        identity: impl FnOnce(&T) -> Identity,
+    ) -> Result<T> {
+        let version = lock(&self.hints).version();
+        let (made, described) = self.alter(call, |(made, _)| [identity(made), directory])?;
+        lock(&self.hints).created_in(version, described);
         Ok(made)
     }
 
     pub fn link(&self, number: u64, place: Place<'_>) -> Result<Attributes> {
-        let (file, name) = (self.nodes.get(number)?.identity, self.new_name(place)?);
-        let asked = clock::now();
-        Ok(self.enter(
-            place,
-            asked,
-            self.alter(Call::Link(file, name), &[name.directory])?,
-        ))
+        let (file, name) = (self.nodes.identity(number)?, self.new_name(place)?);
+        let linked = self.alter(|it| it.link(file, name.clone()), |_| [name.directory])?;
+        Ok(self.enter(place, linked))
     }
 
     pub fn remove(&self, place: Place<'_>, is_directory: bool) -> Result<()> {
         let name = self.name(place)?;
-        self.alter(Call::Remove { name, is_directory }, &[name.directory])
+        self.alter(
+            |it| it.remove(name.clone(), is_directory),
+            |_| [name.directory],
+        )
     }
 
-    pub fn rename(&self, old: Place<'_>, new: Place<'_>, replace: bool) -> Result<()> {
+    pub fn rename(&self, old: Place<'_>, new: Place<'_>, replaces: bool) -> Result<()> {
         let (from, to) = (self.name(old)?, self.new_name(new)?);
-        let call = Call::Rename { from, to, replace };
-        self.alter::<()>(call, &[from.directory, to.directory])?;
-        if let Ok(moved) = self.volume.ask::<Attributes>(Call::Lookup(to)) {
-            self.nodes.moved(moved.identity, new.0, new.1);
-        }
+        let rename = |it: &Connection| it.rename(from.clone(), to.clone(), replaces);
+        let moved = self.alter(rename, |_| [from.directory, to.directory])?;
+        self.nodes.moved(moved, new.0, new.1);
         Ok(())
     }
 
     pub fn open(&self, caller: Caller, number: u64, purpose: Purpose) -> Result<Arc<File>> {
-        let node = self.nodes.get(number)?;
-        node.draft.deliver();
-        self.with_opening(|opening| {
-            let applicants =
-                self.apply(opening, caller, purpose, false, || self.nodes.path(number))?;
-            let opened = self.opened(opening, caller, purpose, node);
-            let found: Attributes = self.volume.ask(Call::Open(opened.opening))?;
-            Ok(self.keep(File::new(opened, Bytes(found.stat.size), applicants)))
-        })
+        let file = self.nodes.identity(number)?;
+        let opening = self.opening(caller, purpose, self.nodes.path(number));
+        let opened = self.ask(|it| it.open(file, opening.clone()))?;
+        Ok(self.keep(opening, &opened))
     }
 
-    /// A refusal that fails it leaves no file behind.
     pub fn create(
         &self,
         caller: Caller,
         place: Place<'_>,
-        mode: u32,
+        mode: u16,
         purpose: Purpose,
     ) -> Result<(Attributes, Arc<File>)> {
-        let (parent, name) = place;
-        let path = || {
-            format!(
-                "{}/{}",
-                self.nodes.path(parent),
-                String::from_utf8_lossy(name)
-            )
-        };
-        self.with_opening(|opening| {
-            let applicants = self.apply(opening, caller, purpose, true, path)?;
-            let made = self.make_as(caller, place, &New::of(mode), Some(opening))?;
-            let node = self.nodes.remember(made.identity, parent, name);
-            let opened = self.opened(opening, caller, purpose, node);
-            let file = File::new(opened, Bytes::ZERO, applicants);
-            if !purpose.reads && !file.has_rule() {
-                file.opened.node.draft.begin(&file.opened, &made);
-            }
-            Ok((made, self.keep(file)))
-        })
+        let path = format!("{}/{}", self.nodes.path(place.0), names::to_text(place.1));
+        let (name, opening) = (self.new_name(place)?, self.opening(caller, purpose, path));
+        let create = |it: &Connection| it.create(name.clone(), mode, opening.clone());
+        let opened = self.add_to(name.directory, create, |made| made.attributes.identity)?;
+        let file = self.keep(opening, &opened);
+        Ok((self.enter(place, opened.attributes), file))
     }
 
-    fn with_opening<T>(&self, open: impl FnOnce(u64) -> Result<T>) -> Result<T> {
-        let opening = self.openings.fetch_add(1, SeqCst);
-        open(opening).inspect_err(|_| self.lanes.close(opening))
-    }
-
-    /// What an opening asks of the rules, for reading and for writing.
-    ///
-    /// A file that is opened to be written gets its reservation now. Any other must first show that it
-    /// is more than a glance, and only makes sure that it need not fail.
-    fn apply(
-        &self,
-        opening: u64,
-        caller: Caller,
-        purpose: Purpose,
-        is_new: bool,
-        path: impl FnOnce() -> String,
-    ) -> Result<[Option<Applicant>; 2]> {
-        if !self.lanes.has_rules() || !(purpose.reads || purpose.writes) {
-            return Ok([None, None]);
-        }
-        let path = path();
-        let applicant = |direction| self.lanes.applicant(opening, direction, caller, &path);
-        let reading = purpose.reads.then(|| applicant(Direction::Read)).flatten();
-        let mut writing = purpose
-            .writes
-            .then(|| applicant(Direction::Write))
-            .flatten();
-        if let Some(writing) = writing.as_mut().filter(|_| is_new || !purpose.reads) {
-            writing.glance = Bytes::ZERO;
-            self.lanes.reserved(writing, Bytes::ZERO)?;
-        } else if let Some(applicant) = reading.as_ref().or(writing.as_ref()) {
-            self.lanes.probe(applicant)?;
-        }
-        Ok([reading, writing])
-    }
-
-    fn opened(&self, number: u64, caller: Caller, purpose: Purpose, node: Arc<Node>) -> Opened {
-        Opened {
-            opening: Opening {
-                number,
-                file: node.identity,
-                user: owner(caller),
-                writable: purpose.writes,
-            },
-            node,
-            volume: Arc::clone(&self.volume),
+    fn opening(&self, caller: Caller, Purpose { reads, writes }: Purpose, path: String) -> Opening {
+        Opening {
+            number: self.openings.fetch_add(1, Relaxed),
+            caller,
+            reads,
+            writes,
+            path,
+            is_returning: false,
         }
     }
 
-    fn keep(&self, file: File) -> Arc<File> {
-        let file = Arc::new(file);
-        lock(&self.files).insert(file.opened.opening.number, Arc::clone(&file));
+    fn keep(&self, opening: Opening, opened: &Opened) -> Arc<File> {
+        let file = Arc::new(File::new(&self.client, opening, opened));
+        lock(&self.files).insert(file.opening.number, Arc::clone(&file));
         file
     }
 
@@ -327,18 +216,9 @@ impl Tree {
         (lock(&self.files).get(&opening).cloned()).ok_or(Errno::BAD_HANDLE)
     }
 
-    /// This does not wait for the disk: a draft has been delivered by the flush before it.
-    pub fn release(&self, opening: u64) {
-        self.lanes.close(opening);
+    /// Says whether dropsfs should be told at once.
+    pub fn release(&self, opening: u64) -> bool {
         let file = lock(&self.files).remove(&opening);
-        file.inspect(|file| file.opened.node.draft.deliver());
+        file.is_some_and(|file| file.is_streamed())
     }
-
-    pub fn list(&self, opening: u64, from: u64) -> Result<Vec<Entry>> {
-        (self.volume).ask(Call::List(self.file(opening)?.opened.opening, from))
-    }
-}
-
-fn owner(Caller { uid, gid, .. }: Caller) -> Owner {
-    Owner { uid, gid }
 }

@@ -176,8 +176,8 @@ fn no_number_in_a_call_brings_a_service_down() {
         demand.largest_request = Some(Bytes(any(1 << 20)));
         demand.buffer = Bytes(any(0));
         let admission = match direction {
-            Direction::Read => Call::Play(demand),
-            Direction::Write => Call::Record {
+            Direction::Read => Call::play { demand },
+            Direction::Write => Call::record {
                 demand,
                 from: Bytes(any(0)),
                 limit: Some(Bytes(any(1 << 16))).filter(|_| round % 5 > 1),
@@ -186,20 +186,26 @@ fn no_number_in_a_call_brings_a_service_down() {
         let deadline = Time::from_nanos(any(u64::MAX));
         let calls = [
             admission,
-            Call::Change(Bandwidth(any(1 << 16))),
-            Call::Seek(Bytes(any(0))),
-            Call::WriteBy {
+            Call::change {
+                bandwidth: Bandwidth(any(1 << 16)),
+            },
+            Call::seek {
+                offset: Bytes(any(0)),
+            },
+            Call::write_by {
                 offset: Bytes(any(1)),
-                data: vec![1; 5000],
+                data: vec![1; 5000].into(),
                 deadline,
             },
-            Call::ReadBy {
+            Call::read_by {
                 offset: Bytes(any(1)),
                 size: any(100) as usize,
                 deadline,
             },
-            Call::SetBlockSize(Bytes(any(4096))),
-            Call::Finish {
+            Call::set_block_size {
+                size: Bytes(any(4096)),
+            },
+            Call::finish {
                 within: Duration::from_secs(any(0)),
             },
         ];

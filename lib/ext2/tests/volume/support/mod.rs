@@ -197,13 +197,18 @@ pub fn fill(file: &File) {
 }
 
 /// Each large block of a file without holes is one aligned run on the disk.
+pub fn is_contiguous(file: &File) -> bool {
+    let (size, extents) = (file.stat().unwrap().block_size, file.extents(..).unwrap());
+    let is_aligned =
+        |it: &ext2::Extent| it.offset.is_multiple_of(size) && it.disk.unwrap().is_multiple_of(size);
+    extents.as_slice().iter().all(is_aligned) && extents.largest_request() >= size
+}
+
 #[track_caller]
 pub fn assert_contiguous(file: &File) {
-    let (size, extents) = (file.stat().unwrap().block_size, file.extents(..).unwrap());
-    for extent in extents.as_slice() {
-        let is_aligned =
-            extent.offset.is_multiple_of(size) && extent.disk.unwrap().is_multiple_of(size);
-        assert!(is_aligned, "blocks of {size}: {extent:?}");
-    }
-    assert!(extents.largest_request() >= size);
+    assert!(
+        is_contiguous(file),
+        "{:?}",
+        file.extents(..).unwrap().as_slice()
+    );
 }

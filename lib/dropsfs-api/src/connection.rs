@@ -5,14 +5,13 @@ use std::time::Duration;
 
 use platform::{Handle, clock};
 use qasd_api::{Account, Demand, Grant};
-use serde::de::DeserializeOwned;
 use units::Time;
 
 use crate::file::Origin;
-use crate::protocol::{Call, ask, asking_interval};
+use crate::protocol::{Client, asking_interval};
 use crate::{Error, Result};
 
-pub struct Link {
+pub struct Connection {
     pub(crate) origin: Origin,
     pub(crate) handle: Arc<Handle>,
     pub(crate) demand: Demand,
@@ -25,24 +24,24 @@ pub struct Link {
     pub(crate) earlier: Account,
 }
 
-/// What has a link. It cannot be named outside this crate.
-pub trait Linked {
-    fn link(&self) -> &Link;
+/// What has a connection. It cannot be named outside this crate.
+pub trait Connected {
+    fn connection(&self) -> &Connection;
 
-    fn link_mut(&mut self) -> &mut Link;
+    fn connection_mut(&mut self) -> &mut Connection;
 
     /// Is admitted again by services that have been restarted, and goes on where it was.
-    fn come_back(&mut self) -> Result<()>;
+    fn reconnect(&mut self) -> Result<()>;
 }
 
 /// Runs `action`, and again after each restart that it meets.
-pub fn persist<S: Linked + ?Sized, T>(
+pub fn with_reconnect<S: Connected + ?Sized, T>(
     stream: &mut S,
     mut action: impl FnMut(&mut S) -> Result<T>,
 ) -> Result<T> {
     let attempt = |is_repeat| {
         if is_repeat {
-            stream.come_back()?;
+            stream.reconnect()?;
         }
         action(stream)
     };
@@ -51,29 +50,29 @@ pub fn persist<S: Linked + ?Sized, T>(
 
 /// Calls `sleep` until it says that the wait is over, or `limit` has passed. It is told for how long
 /// it may sleep.
-pub fn wait<S: Linked>(
+pub fn wait<S: Connected>(
     stream: &mut S,
     limit: Duration,
     mut sleep: impl FnMut(&mut S, Duration) -> Result<bool>,
 ) -> Result<bool> {
     let end = clock::now() + limit;
     loop {
-        let is_over = persist(stream, |stream| {
-            let next = stream.link_mut().listen()?;
+        let is_over = with_reconnect(stream, |stream| {
+            let next = stream.connection_mut().listen()?;
             sleep(stream, next.min(end) - clock::now())
         })?;
-        let (now, link) = (clock::now(), stream.link());
+        let (now, connection) = (clock::now(), stream.connection());
         if is_over || now >= end {
             return Ok(is_over);
         }
-        let idle = now - link.idle_since.unwrap_or(now);
-        if end == Time::NEVER && idle > link.grant.period * 2 {
+        let idle = now - connection.idle_since.unwrap_or(now);
+        if end == Time::NEVER && idle > connection.grant.period * 2 {
             return Err(Error::Invalid("the stream is not running; start it".into()));
         }
     }
 }
 
-impl Link {
+impl Connection {
     pub(crate) fn new(origin: Origin, handle: Arc<Handle>, demand: &Demand, grant: Grant) -> Self {
         Self {
             origin,
@@ -86,12 +85,8 @@ impl Link {
         }
     }
 
-    pub(crate) fn ask<T: DeserializeOwned>(&self, call: &Call) -> Result<T> {
-        ask(&self.handle, call)
-    }
-
     pub(crate) fn account(&mut self) -> Result<Account> {
-        self.heard = (clock::now(), self.ask(&Call::Account)?);
+        self.heard = (clock::now(), self.handle.account()?);
         Ok(self.last_account())
     }
 
@@ -120,17 +115,13 @@ impl Link {
 
     /// The demand for the terms that the stream has now.
     pub(crate) fn returning(&self) -> Demand {
-        let mut demand = self.demand.clone();
-        demand.period = Some(self.grant.period);
-        demand.request_size = Some(self.grant.request_size);
-        demand.returning = true;
-        demand
+        self.demand.returning_with(&self.grant)
     }
 
     /// Goes on with a stream that was admitted anew, running if the old one was.
     pub(crate) fn resume(&mut self, handle: Handle, grant: Grant) -> Result<()> {
         if self.idle_since.is_none() {
-            ask::<Duration>(&handle, &Call::Start { with: Vec::new() })?;
+            handle.start(Vec::new())?;
         }
         self.earlier = self.last_account();
         self.heard = (clock::now(), Account::default());

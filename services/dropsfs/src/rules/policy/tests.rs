@@ -2,7 +2,7 @@
 
 use super::*;
 
-const GLANCE: Bytes = Bytes::kib(512);
+const THRESHOLD: Bytes = Bytes::kib(512);
 /// The one program that has ended.
 const ENDED: u32 = 99;
 
@@ -31,34 +31,36 @@ impl Rig {
             opening: self.openings,
             direction,
             rule: Some(0),
-            glance: match direction {
-                Direction::Read => GLANCE,
+            threshold: match direction {
+                Direction::Read => THRESHOLD,
                 Direction::Write => Bytes::ZERO,
             },
             user: 1000,
             program,
             path: path.into(),
+            fails_if_refused: false,
+            is_returning: false,
         }
     }
 
     fn record(&mut self, program: u32, path: &str) -> (Applicant, Option<u32>) {
         let file = self.open(program, Direction::Write, path);
-        let lane = self.lane(&file, Bytes::ZERO);
-        (file, lane)
+        let buffer = self.buffer(&file, Bytes::ZERO);
+        (file, buffer)
     }
 
-    fn lane(&mut self, file: &Applicant, run: Bytes) -> Option<u32> {
+    fn buffer(&mut self, file: &Applicant, run: Bytes) -> Option<u32> {
         self.policy.expire(self.now);
-        match self.policy.ask(self.now, file, run) {
-            Verdict::Use(lane) => return Some(lane),
-            Verdict::Glance | Verdict::Refused => return None,
-            Verdict::Admit => self.admissions += 1,
+        match self.policy.decide(self.now, file, run) {
+            Decision::Use(buffer) => return Some(buffer),
+            Decision::TooShort | Decision::Refused => return None,
+            Decision::Admit => self.admissions += 1,
         }
-        if self.policy.seats.len() == self.room {
+        if self.policy.assignments.len() == self.room {
             self.policy.refuse(self.now, file, "no room".into());
             return None;
         }
-        self.policy.admitted(self.now, file, self.admissions);
+        self.policy.assign(self.now, file, self.admissions);
         Some(self.admissions)
     }
 
@@ -66,7 +68,9 @@ impl Rig {
     fn stream(&mut self, files: &[&Applicant], seconds: u64) {
         for _ in 0..seconds * 10 {
             self.pass(100);
-            files.iter().for_each(|file| _ = self.lane(file, GLANCE));
+            files
+                .iter()
+                .for_each(|file| _ = self.buffer(file, THRESHOLD));
         }
     }
 
@@ -75,11 +79,11 @@ impl Rig {
         self.policy.close(self.now, file.opening);
     }
 
-    /// Says how many lanes are left after so many milliseconds.
+    /// Says how many buffers are left after so many milliseconds.
     fn pass(&mut self, milliseconds: u64) -> usize {
         self.now += Duration::from_millis(milliseconds);
         self.policy.expire(self.now);
-        self.policy.seats.len()
+        self.policy.assignments.len()
     }
 }
 
@@ -93,49 +97,54 @@ fn eight_cameras_keep_their_reservations_for_an_hour_although_a_ninth_is_waiting
         rig.stream(&files, 10);
         cameras.iter().for_each(|(file, _)| rig.close(file));
         rig.pass(200);
-        assert_eq!(rig.lane(&ninth, GLANCE), None);
-        for (file, lane) in cameras.iter_mut().rev() {
+        assert_eq!(rig.buffer(&ninth, THRESHOLD), None);
+        for (file, buffer) in cameras.iter_mut().rev() {
             let next = rig.record(file.program, "/cameras/b.ts");
-            assert!(next.1.is_some() && next.1 == *lane);
+            assert!(next.1.is_some() && next.1 == *buffer);
             *file = next.0;
         }
     }
-    assert!(rig.policy.seats.iter().all(|seat| seat.files_served == 361));
+    assert!(
+        rig.policy
+            .assignments
+            .iter()
+            .all(|assigned| assigned.files_served == 361)
+    );
     assert_eq!(rig.policy.refused, 1);
 }
 
 #[test]
 fn the_next_file_gets_the_reservation_even_before_the_kernel_has_released_the_last() {
     let mut rig = Rig::with_room_for(1);
-    let (first, lane) = rig.record(1, "/a");
+    let (first, buffer) = rig.record(1, "/a");
     rig.stream(&[&first], 10);
     rig.policy.closing(first.opening);
     assert_eq!(rig.record(2, "/other").1, None);
     let (second, next) = rig.record(1, "/b");
-    assert_eq!(next, lane);
+    assert_eq!(next, buffer);
     rig.policy.close(rig.now, first.opening);
-    assert_eq!(rig.policy.seats[0].hold, Hold::Open);
-    assert_eq!(rig.lane(&second, GLANCE), lane);
+    assert_eq!(rig.policy.assignments[0].hold, Hold::Open);
+    assert_eq!(rig.buffer(&second, THRESHOLD), buffer);
 }
 
 #[test]
 fn closing_a_copy_of_the_descriptor_costs_nothing() {
     let mut rig = Rig::with_room_for(2);
-    let (file, lane) = rig.record(1, "/a");
+    let (file, buffer) = rig.record(1, "/a");
     rig.policy.closing(file.opening);
     rig.stream(&[&file], 1);
-    assert_ne!(rig.record(1, "/b").1, lane);
-    assert_eq!(rig.lane(&file, GLANCE), lane);
+    assert_ne!(rig.record(1, "/b").1, buffer);
+    assert_eq!(rig.buffer(&file, THRESHOLD), buffer);
 }
 
 #[test]
 fn a_process_for_each_segment_inherits_the_reservation_of_its_folder() {
     let mut rig = Rig::with_room_for(2);
-    let [(door, lane), (yard, _)] = ["/door/1", "/yard/1"].map(|path| rig.record(ENDED, path));
+    let [(door, buffer), (yard, _)] = ["/door/1", "/yard/1"].map(|path| rig.record(ENDED, path));
     rig.stream(&[&door, &yard], 10);
     rig.close(&door);
     rig.close(&yard);
-    assert_eq!(rig.record(2, "/door/2").1, lane);
+    assert_eq!(rig.record(2, "/door/2").1, buffer);
 }
 
 #[test]
@@ -152,7 +161,7 @@ fn a_reservation_never_passes_to_another_rule_direction_or_user() {
     for change in changes {
         let mut next = rig.open(1, Direction::Write, "/b");
         change(&mut next);
-        assert_eq!(rig.lane(&next, GLANCE), None);
+        assert_eq!(rig.buffer(&next, THRESHOLD), None);
     }
 }
 
@@ -164,7 +173,7 @@ fn a_scanner_of_ten_thousand_files_asks_for_nothing() {
         // The header, the index at the end, and some frames for a thumbnail.
         for start in [0, 900_000, 300_000].map(Bytes::kib) {
             let run = run.advance(start..start + Bytes::kib(256));
-            assert_eq!(rig.lane(&file, run), None);
+            assert_eq!(rig.buffer(&file, run), None);
         }
         rig.pass(1);
     }
@@ -183,7 +192,7 @@ fn a_long_look_holds_a_reservation_no_longer_than_it_took_and_a_player_can_pause
     let film = rig.open(2, Direction::Read, "/films/a");
     rig.stream(&[&film], 600);
     assert_eq!((rig.pass(59_000), rig.pass(2000)), (1, 0));
-    assert!(rig.lane(&film, GLANCE).is_some());
+    assert!(rig.buffer(&film, THRESHOLD).is_some());
 }
 
 #[test]
@@ -196,12 +205,12 @@ fn a_file_that_is_opened_and_never_written_gives_its_reservation_up() {
 #[test]
 fn a_refused_file_asks_seldom_and_gets_the_room_that_comes_free() {
     let mut rig = Rig::with_room_for(1);
-    let [(first, lane), (second, _)] = [1, 2].map(|program| rig.record(program, "/a"));
+    let [(first, buffer), (second, _)] = [1, 2].map(|program| rig.record(program, "/a"));
     rig.stream(&[&first, &second], 20);
     assert_eq!((rig.admissions, rig.policy.refusals.len()), (12, 1));
     rig.close(&first);
     rig.stream(&[&second], 1);
-    assert_eq!(rig.lane(&second, GLANCE), lane);
+    assert_eq!(rig.buffer(&second, THRESHOLD), buffer);
     assert!(rig.policy.refusals.is_empty());
 }
 

@@ -1,9 +1,9 @@
-//! Which file has which lane, and for how long. It is told the time, and does nothing itself.
+//! Which file has which buffer, and for how long. It is told the time, and does nothing itself.
 //!
-//! - A file gets a lane once it has been read or written in a row for more than a glance.
-//! - A lane that falls idle is kept for as long as it had been in use, within limits. So a scanner
-//!   gives its lane back at once, and a player can pause.
-//! - The lane of a closed file goes to its program's next file. Others can have it only once that
+//! - A file gets a buffer once it has been read or written in a row up to its threshold.
+//! - A buffer that falls idle is kept for as long as it had been in use, within limits. So a scanner
+//!   gives its buffer back at once, and a player can pause.
+//! - The buffer of a closed file goes to its program's next file. Others can have it only once that
 //!   program has had time to come back.
 //! - A file that was refused asks again now and then.
 
@@ -15,14 +15,14 @@ use std::time::Duration;
 
 use units::{Bytes, Direction, Time};
 
-/// How long the idle lane of an open file is kept, and that of a closed one.
+/// How long the idle buffer of an open file is kept, and that of a closed one.
 const WHILE_OPEN: RangeInclusive<Duration> = Duration::from_secs(3)..=Duration::from_secs(60);
 const ONCE_CLOSED: RangeInclusive<Duration> = Duration::ZERO..=Duration::from_secs(5);
 /// The time that a program has to open its next file.
 const HANDOVER: Duration = Duration::from_millis(500);
 const RETRY: Duration = Duration::from_secs(2);
 /// How long the refusal of a closed file is remembered, and of how many.
-const MEMORY: Duration = Duration::from_secs(60);
+const REMEMBERED_FOR: Duration = Duration::from_secs(60);
 const MOST_REMEMBERED: usize = 32;
 /// The kernel's read-ahead comes out of order, and programs go back to patch what they have written.
 const SLACK: Bytes = Bytes::kib(512);
@@ -43,23 +43,44 @@ impl Run {
         self.end = self.end.max(range.end);
         self.length
     }
+
+    pub fn length(&self) -> Bytes {
+        self.length
+    }
 }
 
-/// An open file that may get a lane in one direction.
+/// An open file that may get a buffer in one direction.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Applicant {
     pub opening: u64,
     pub direction: Direction,
-    /// Lanes pass only between files of the same rule.
+    /// Buffers pass only between files of the same rule.
     pub rule: Option<usize>,
-    /// The run from which on it deserves a lane.
-    pub glance: Bytes,
+    /// The run from which on it deserves a buffer.
+    pub threshold: Bytes,
     pub user: u32,
     pub program: u32,
     pub path: String,
+    pub fails_if_refused: bool,
+    /// It had a reservation before a restart.
+    pub is_returning: bool,
 }
 
 impl Applicant {
+    pub fn without_rule(opening: u64, direction: Direction, threshold: Bytes) -> Self {
+        Self {
+            opening,
+            direction,
+            rule: None,
+            threshold,
+            user: 0,
+            program: 0,
+            path: String::new(),
+            fails_if_refused: false,
+            is_returning: false,
+        }
+    }
+
     fn is(&self, other: &Self) -> bool {
         (self.opening, self.direction) == (other.opening, other.direction)
     }
@@ -74,11 +95,12 @@ impl Applicant {
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Verdict<Lane> {
-    Use(Lane),
-    /// The caller is to get a new lane, and to [tell](Policy::admitted) how that went.
+pub enum Decision<Buffer> {
+    Use(Buffer),
+    /// The caller is to get a new buffer, and to [tell](Policy::assign) how that went.
     Admit,
-    Glance,
+    /// Its run has not reached its threshold.
+    TooShort,
     Refused,
 }
 
@@ -91,8 +113,8 @@ pub enum Hold {
     Closed,
 }
 
-pub struct Seat<Lane> {
-    pub lane: Lane,
+pub struct Assignment<Buffer> {
+    pub buffer: Buffer,
     pub holder: Applicant,
     pub hold: Hold,
     pub files_served: u64,
@@ -100,7 +122,7 @@ pub struct Seat<Lane> {
     used: Time,
 }
 
-impl<Lane> Seat<Lane> {
+impl<Buffer> Assignment<Buffer> {
     fn expiry(&self) -> Time {
         let limits = match self.hold {
             Hold::Open | Hold::Closing => WHILE_OPEN,
@@ -117,18 +139,18 @@ pub struct Refusal {
     retry: Time,
 }
 
-pub struct Policy<Lane> {
-    pub seats: Vec<Seat<Lane>>,
+pub struct Policy<Buffer> {
+    pub assignments: Vec<Assignment<Buffer>>,
     pub refusals: Vec<Refusal>,
     /// How many files were ever refused.
     pub refused: u64,
     has_ended: fn(program: u32) -> bool,
 }
 
-impl<Lane: Clone> Policy<Lane> {
+impl<Buffer: Clone> Policy<Buffer> {
     pub fn new(has_ended: fn(u32) -> bool) -> Self {
         Self {
-            seats: Vec::new(),
+            assignments: Vec::new(),
             refusals: Vec::new(),
             refused: 0,
             has_ended,
@@ -136,47 +158,58 @@ impl<Lane: Clone> Policy<Lane> {
     }
 
     /// For each read or write, with the `run` that it belongs to.
-    pub fn ask(&mut self, now: Time, applicant: &Applicant, run: Bytes) -> Verdict<Lane> {
-        if let Some(seat) = self.seats.iter_mut().find(|seat| seat.holder.is(applicant)) {
-            (seat.hold, seat.used) = (Hold::Open, now);
-            return Verdict::Use(seat.lane.clone());
+    pub fn decide(&mut self, now: Time, applicant: &Applicant, run: Bytes) -> Decision<Buffer> {
+        if let Some(assigned) = self
+            .assignments
+            .iter_mut()
+            .find(|assigned| assigned.holder.is(applicant))
+        {
+            (assigned.hold, assigned.used) = (Hold::Open, now);
+            return Decision::Use(assigned.buffer.clone());
         }
-        if run < applicant.glance {
-            return Verdict::Glance;
+        if run < applicant.threshold {
+            return Decision::TooShort;
         }
         if let Some(index) = self.spare_for(now, applicant) {
             self.refusals.retain(|old| !old.applicant.is(applicant));
-            let seat = &mut self.seats[index];
-            (seat.holder, seat.hold, seat.used) = (applicant.clone(), Hold::Open, now);
-            seat.files_served += 1;
-            return Verdict::Use(seat.lane.clone());
+            let assigned = &mut self.assignments[index];
+            (assigned.holder, assigned.hold, assigned.used) = (applicant.clone(), Hold::Open, now);
+            assigned.files_served += 1;
+            return Decision::Use(assigned.buffer.clone());
         }
         match (self.refusals.iter_mut()).find(|old| old.applicant.is(applicant)) {
-            Some(refusal) if now < refusal.retry => Verdict::Refused,
-            _ => Verdict::Admit,
+            Some(refusal) if now < refusal.retry => Decision::Refused,
+            _ => Decision::Admit,
         }
     }
 
-    /// The seat of a closed file that `applicant` could take over: its program's own if there is one,
+    /// The assignment of a closed file that `applicant` could take over: its program's own if there is one,
     /// and by preference that of the same folder.
     pub fn spare_for(&self, now: Time, applicant: &Applicant) -> Option<usize> {
-        let is_own = |seat: &Seat<Lane>| seat.holder.program == applicant.program;
-        let is_free = |seat: &Seat<Lane>| match seat.hold {
+        let is_own = |assigned: &Assignment<Buffer>| assigned.holder.program == applicant.program;
+        let is_free = |assigned: &Assignment<Buffer>| match assigned.hold {
             Hold::Open => false,
-            _ if is_own(seat) => true,
-            Hold::Closed if now - seat.used >= HANDOVER => true,
-            Hold::Closing | Hold::Closed => (self.has_ended)(seat.holder.program),
+            _ if is_own(assigned) => true,
+            Hold::Closed if now - assigned.used >= HANDOVER => true,
+            Hold::Closing | Hold::Closed => (self.has_ended)(assigned.holder.program),
         };
-        (self.seats.iter().enumerate())
-            .filter(|(_, seat)| seat.holder.has_the_terms_of(applicant) && is_free(seat))
-            .max_by_key(|(_, seat)| (is_own(seat), seat.holder.folder() == applicant.folder()))
+        (self.assignments.iter().enumerate())
+            .filter(|(_, assigned)| {
+                assigned.holder.has_the_terms_of(applicant) && is_free(assigned)
+            })
+            .max_by_key(|(_, assigned)| {
+                (
+                    is_own(assigned),
+                    assigned.holder.folder() == applicant.folder(),
+                )
+            })
             .map(|(index, _)| index)
     }
 
-    pub fn admitted(&mut self, now: Time, applicant: &Applicant, lane: Lane) {
+    pub fn assign(&mut self, now: Time, applicant: &Applicant, buffer: Buffer) {
         self.refusals.retain(|old| !old.applicant.is(applicant));
-        self.seats.push(Seat {
-            lane,
+        self.assignments.push(Assignment {
+            buffer,
             holder: applicant.clone(),
             hold: Hold::Open,
             files_served: 1,
@@ -201,32 +234,39 @@ impl<Lane: Clone> Policy<Lane> {
     }
 
     pub fn closing(&mut self, opening: u64) {
-        for seat in (self.seats.iter_mut()).filter(|seat| seat.holder.opening == opening) {
-            seat.hold = Hold::Closing;
+        for assigned in
+            (self.assignments.iter_mut()).filter(|assigned| assigned.holder.opening == opening)
+        {
+            assigned.hold = Hold::Closing;
         }
     }
 
     pub fn close(&mut self, now: Time, opening: u64) {
-        for seat in (self.seats.iter_mut()).filter(|seat| seat.holder.opening == opening) {
+        for assigned in
+            (self.assignments.iter_mut()).filter(|assigned| assigned.holder.opening == opening)
+        {
             // Having been held open in idleness is no use.
-            seat.since += now - seat.used;
-            (seat.hold, seat.used) = (Hold::Closed, now);
+            assigned.since += now - assigned.used;
+            (assigned.hold, assigned.used) = (Hold::Closed, now);
         }
         for refusal in (self.refusals.iter_mut()).filter(|it| it.applicant.opening == opening) {
             refusal.closed = Some(now);
         }
     }
 
-    /// Gives up the lanes that have been idle for too long.
-    pub fn expire(&mut self, now: Time) -> Vec<Lane> {
+    /// Gives up the buffers that have been idle for too long.
+    pub fn expire(&mut self, now: Time) -> Vec<Buffer> {
         let closed = self.refusals.iter().filter(|it| it.closed.is_some());
         let mut surplus = closed.count().saturating_sub(MOST_REMEMBERED);
         self.refusals.retain(|refusal| {
-            let is_old = (refusal.closed).is_some_and(|then| surplus > 0 || now - then > MEMORY);
+            let is_old =
+                (refusal.closed).is_some_and(|then| surplus > 0 || now - then > REMEMBERED_FOR);
             surplus = surplus.saturating_sub(is_old.into());
             !is_old
         });
-        let expired = self.seats.extract_if(.., |seat| now >= seat.expiry());
-        expired.map(|seat| seat.lane).collect()
+        let expired = self
+            .assignments
+            .extract_if(.., |assigned| now >= assigned.expiry());
+        expired.map(|assigned| assigned.buffer).collect()
     }
 }

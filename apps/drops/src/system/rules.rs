@@ -1,18 +1,23 @@
-//! The mount's part of `drops status`.
+//! The part of `drops status` about the mount and the rules.
 
-use linux_stub::{MountStatus, Standing};
+use dropsfs_api::rules::{RulesStatus, Standing};
+use linux_stub::MountStatus;
 
 use crate::table::{Table, printable};
 
-pub fn print(mount: &MountStatus) {
-    println!("\nThe volume is mounted on {:?}.", mount.mountpoint);
+pub fn print(rules: &RulesStatus, mount: Option<&MountStatus>) {
+    if let Some(mount) = mount {
+        println!("\nThe volume is mounted on {:?}.", mount.mountpoint);
+    } else if !rules.files.is_empty() {
+        println!();
+    }
     let mut table = Table::new(&["file", "rule", "direction", "pid", "state", "files served"]);
-    for file in &mount.files {
+    for file in &rules.files {
         let state = match file.standing {
             Standing::Reserved => "reserved",
             Standing::Kept => "kept for the next file",
             Standing::BestEffort => "refused: best effort",
-            _ => "refused: failed",
+            Standing::Failed => "refused: failed",
         };
         let (path, rule) = (&file.path, &file.rule);
         table.row(&[
@@ -24,10 +29,10 @@ pub fn print(mount: &MountStatus) {
             &file.files_served,
         ]);
     }
-    if !mount.files.is_empty() {
+    if !rules.files.is_empty() {
         print!("{table}");
     }
-    if let Some(refusal) = mount
+    if let Some(refusal) = rules
         .files
         .iter()
         .rev()
@@ -35,11 +40,12 @@ pub fn print(mount: &MountStatus) {
     {
         println!("Latest refusal: {}", printable(refusal));
     }
-    if mount.refusals > 0 {
-        println!("Files refused since the start: {}", mount.refusals);
+    if rules.refusals > 0 {
+        println!("Files refused since the start: {}", rules.refusals);
     }
-    if mount.losses > 0 {
+    let losses = mount.map_or(rules.losses, |mount| mount.losses);
+    if losses > 0 {
         let cause = "to a restart of dropsfs or a failed write";
-        println!("warning: changes were lost {} times, {cause}", mount.losses);
+        println!("warning: changes were lost {losses} times, {cause}");
     }
 }
