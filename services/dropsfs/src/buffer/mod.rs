@@ -174,7 +174,8 @@ impl Buffer {
     fn cut(&self, range: Range<Bytes>) -> impl Iterator<Item = Range<Bytes>> + use<> {
         let size = self.slot_size;
         let starts = (range.start.round_down(size).0..range.end.0).step_by(size.as_usize());
-        starts.map(move |start| overlap(&(Bytes(start)..Bytes(start) + size), &range))
+        let parts = starts.map(move |start| overlap(&(Bytes(start)..Bytes(start) + size), &range));
+        parts.filter(|part| !part.is_empty())
     }
 
     /// Where in the memory the slot at `index` has a `part` of its stretch.
