@@ -69,7 +69,8 @@ impl Streams {
                 block_size: Some(block.unwrap_or_default().max(request_size)),
                 ..Changes::default()
             };
-            inode.change(&changes, &User::new(caller.uid, caller.gid))?;
+            // One that was emptied while a reader still has its old blocks keeps their size.
+            _ = inode.change(&changes, &User::new(caller.uid, caller.gid));
         }
         let least = (from + recorder::least_ahead(inner.grant())).round_up(request_size);
         let end = limit.unwrap_or(least);
