@@ -10,7 +10,7 @@ use units::{Bytes, Direction, Time};
 use super::{Client, LONGEST_CALL, Outcome};
 use crate::model::{self, Change, FileId};
 use crate::opening::{errno, filled};
-use crate::{SECOND, any_size, any_time, noise, one_in};
+use crate::{SECOND, any_size, any_time, noise, one_in, sleep};
 
 /// Some are too soon to be promised.
 fn any_deadline() -> Time {
@@ -112,8 +112,15 @@ impl Client {
             data: data.clone(),
         });
 
-        // From here on, no crash excuses a failure.
-        let size = record_all(recording, &data).expect("the recording goes on");
+        // From here on, a crash excuses only one failure: claims do not outlive it, so others may take the space.
+        let size = match record_all(recording, &data) {
+            Err(error) if self.has_crashed() && self.is_out_of_space::<()>(&Err(error.errno())) => {
+                // What the disk had written is still being attached.
+                sleep(5 * SECOND);
+                return Err(error.into());
+            }
+            size => size.expect("the recording goes on"),
+        };
         // Without a limit, it claims its space as it goes, and says where that has ended.
         assert!(size == data.len() || (self.may_run_out_of_space && limit.is_none()));
         self.file(file).write(0, &data[..size]);
