@@ -23,7 +23,7 @@ enum Space {
 
 fn start_system(space: Space) -> System {
     if space == Space::Roomy {
-        return System::start(Bytes::mib(256));
+        return System::start(Bytes::mib(160));
     }
     let system = System::start(Bytes::mib(48));
     let left = Bytes::kib(fastrand::u64(1000..6000));

@@ -93,7 +93,7 @@ fn assert_no_wait((took, offset): (Duration, usize)) {
 #[test]
 fn a_paced_recorder_and_player_never_wait_beside_greedy_readers() {
     for_each_seed(SEEDS, || {
-        let system = System::start(Bytes::mib(256));
+        let system = System::start(Bytes::mib(160));
         let [film, take] = [(); 2].map(|()| Rc::new(noise(30 * RULE_RATE)));
         put("reserved/film", &film);
         let flood = Flood::start();
@@ -128,7 +128,7 @@ fn a_paced_recorder_and_player_never_wait_beside_greedy_readers() {
 
 /// A recorder never syncs its data, and after an error repeats only the write that has failed.
 fn record_through(faults: &[Fault]) {
-    let mut system = System::start(Bytes::mib(256));
+    let mut system = System::start(Bytes::mib(160));
     let take = Rc::new(noise(20 * RULE_RATE));
     let flood = fastrand::bool().then(Flood::start);
 

@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::fs;
+use std::io::{self, Read};
 use std::path::Path;
 use std::process::Command;
 use std::rc::Rc;
@@ -74,9 +75,9 @@ fn ready(service: Process) -> Process {
 impl System {
     pub fn start(size: Bytes) -> Self {
         // A block that was never written must not pass for a hole.
-        fs::write(IMAGE, vec![0xEE; size.as_usize()]).unwrap();
-        let image = fs::File::options().read(true).write(true).open(IMAGE);
-        let device = Arc::new(ext2::FileDevice::new(image.unwrap()).unwrap());
+        let mut image = fs::File::create_new(IMAGE).unwrap();
+        io::copy(&mut io::repeat(0xEE).take(size.0), &mut image).unwrap();
+        let device = Arc::new(ext2::FileDevice::new(image).unwrap());
         ext2::format(device, &ext2::FormatOptions::default()).unwrap();
 
         let system = Self {
