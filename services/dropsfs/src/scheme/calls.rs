@@ -17,6 +17,7 @@ use units::{Bandwidth, Bytes, Time};
 use super::{FileScheme, Open};
 use crate::data::deadline;
 use crate::device::Deadline;
+use crate::failure::Failure;
 use crate::streams::Stream;
 
 /// A call on one handle.
@@ -98,13 +99,16 @@ impl Server for Calls<'_> {
 
     fn play(&self, demand: Demand) -> Result<(Grant, Bytes)> {
         let inode = &self.open.file_for(OpenFlags::READ)?.inode;
-        let (stream, size) = self.scheme.streams.play(self.open.caller, inode, demand)?;
+        let admit = |_| (self.scheme.streams).play(self.open.caller, inode, demand.clone());
+        let (stream, size) = platform::across_restarts(admit, Failure::errno)?;
         Ok((self.become_stream(stream)?, size))
     }
 
     fn record(&self, demand: Demand, from: Bytes, limit: Option<Bytes>) -> Result<Grant> {
         let (file, caller) = (self.open.file_for(OpenFlags::WRITE)?, self.open.caller);
-        self.become_stream((self.scheme.streams).record(caller, file, demand, from, limit)?)
+        // The client would take qasd's restart for ours, and its unsynced changes for lost.
+        let admit = |_| (self.scheme.streams).record(caller, file, demand.clone(), from, limit);
+        self.become_stream(platform::across_restarts(admit, Failure::errno)?)
     }
 
     fn start(&self, with: Vec<StreamId>) -> Result<Duration> {
