@@ -12,7 +12,7 @@ use crate::{SECOND, any_time, noise, sleep};
 
 const CLIENTS: usize = 4;
 const STEPS: u32 = 120;
-const SEEDS: u64 = 3;
+const SEEDS: u64 = 4;
 const ALL_FAULTS: &[Fault] = &[Fault::KillQasd, Fault::KillDropsfs, Fault::PowerCut];
 
 #[derive(Clone, Copy, PartialEq)]
@@ -48,6 +48,14 @@ fn start_clients(clients: &[Rc<Client>]) {
     }
 }
 
+fn wait_for_a_sync(clients: &[Rc<Client>]) {
+    let syncs = || clients.iter().map(|it| it.syncs.get()).sum::<u32>();
+    let before = syncs();
+    while syncs() == before && clients.iter().any(|it| it.has_steps_left()) {
+        sleep(SECOND / 1000);
+    }
+}
+
 fn exercise(space: Space, faults: &[Fault]) {
     let mut system = start_system(space);
     let is_full = space == Space::NearlyFull;
@@ -56,8 +64,12 @@ fn exercise(space: Space, faults: &[Fault]) {
     start_clients(&clients);
 
     while clients.iter().any(|client| client.has_steps_left()) {
-        sleep(any_time(8 * SECOND));
+        sleep(any_time(6 * SECOND));
         if let Some(&fault) = fastrand::choice(faults) {
+            // A sync that has returned too early shows only for a moment.
+            if fastrand::bool() {
+                wait_for_a_sync(&clients);
+            }
             system.suffer(fault);
             if fault == Fault::PowerCut {
                 start_clients(&clients);

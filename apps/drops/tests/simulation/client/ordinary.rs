@@ -117,6 +117,10 @@ impl Client {
             }
             sleep(pause);
         }
+        if access == OpenFlags::WRITE && one_in(5) {
+            log::debug!("syncs it");
+            self.sync_with(descriptor.file, &*descriptor.opening)?;
+        }
         let (found, expected) = (descriptor.opening.size()?, self.size(descriptor.file));
         match found == expected {
             true => Ok(()),
@@ -202,6 +206,7 @@ impl Client {
         opening.sync()?;
         self.ensure_no_crash()?;
         self.model.borrow_mut().sync(file);
+        self.syncs.update(|count| count + 1);
         Ok(())
     }
 
