@@ -84,8 +84,9 @@ impl OpenFile {
 
     /// For each `close`. It starts what is buffered on its way, and does not wait for the disk.
     pub fn flush(&self, pid: u32) -> Result {
-        self.streaming.closing(pid);
-        self.seal();
+        if self.streaming.closing(pid) {
+            self.seal();
+        }
         let seen = *lock(&self.seen);
         Ok(lock(&self.inode.store.losses).at_close(self.inode.identity, seen)?)
     }

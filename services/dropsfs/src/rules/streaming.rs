@@ -166,13 +166,15 @@ impl Streaming {
         lock(&self.writing).run = Run::default();
     }
 
-    /// A process has closed a descriptor. If it is the opener, and not a child that has inherited the
-    /// file, that may have been the last.
-    pub fn closing(&self, pid: u32) {
+    /// Process `pid` has closed a descriptor. Says whether that may have been the last. It was not
+    /// if a child has closed what it inherited.
+    pub fn closing(&self, pid: u32) -> bool {
         let opener = (self.sides()).find_map(|side| Some(lock(side).applicant.as_ref()?.program));
-        if opener.is_some_and(|opener| opener == program_of(pid)) {
+        let may_be_last = opener.is_none_or(|opener| opener == program_of(pid));
+        if may_be_last {
             lock(&self.rules.reserved).closing(self.opening);
         }
+        may_be_last
     }
 
     fn buffer(&self, direction: Direction, side: &Side, run: Bytes) -> Result<Option<Arc<Buffer>>> {

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{System, TODAY, debugfs_reads, judge};
+use super::{System, TODAY, ULTRASTAR, debugfs_reads, judge};
 use crate::rig::Rig;
 
 const BLOCKS: usize = 4096;
@@ -16,7 +16,7 @@ fn debugfs(rig: &Rig, commands: impl Iterator<Item = String>) -> Vec<String> {
 }
 
 /// Makes `film` consist of these ranges of its own blocks.
-fn rearrange(rig: &Rig, ranges: [Range<usize>; 4]) {
+fn rearrange(rig: &Rig, ranges: impl IntoIterator<Item = Range<usize>>) {
     let places = debugfs(rig, (0..BLOCKS).map(|block| format!("bmap film {block}")));
     let moves = ranges.into_iter().flatten().enumerate();
     debugfs(
@@ -42,5 +42,27 @@ fn a_break_at_an_odd_block_costs_a_playback_one_request() {
     let unbroken = number("bytes").div_ceil(number("request_size"));
     assert!(number("due") <= unbroken + 3, "{played}");
     assert_eq!(number("gaps"), 0);
+    system.stop();
+}
+
+#[test]
+fn a_file_in_too_many_pieces_is_told_what_to_do() {
+    let system = System::new("64MiB", ULTRASTAR);
+    system.write("film", crate::qasd::noise(22, BLOCKS * 4096));
+    system.ok("put film dropsfs:/film --block-size 4KiB");
+    let rig = system.stop();
+    let piece = |number| BLOCKS - 4 * (number + 1)..BLOCKS - 4 * number;
+    rearrange(&rig, (0..BLOCKS / 4).map(piece));
+
+    let system = System::on(rig, ULTRASTAR);
+    let fast = "play dropsfs:/film --bandwidth 8MiB/s --period 250ms";
+    let advice = system.fails(1, fast);
+    assert!(
+        advice.contains("16 KiB") && advice.contains("drops put"),
+        "{advice}"
+    );
+    system.ok("get dropsfs:/film copy");
+    system.ok("put copy dropsfs:/film");
+    assert_eq!(system.json(fast)["bytes"], BLOCKS * 4096);
     system.stop();
 }

@@ -111,7 +111,8 @@ fn old_recordings_are_deleted_by_the_hundred_while_cameras_write_to_a_full_volum
             scope.spawn(move || {
                 recording.write_all(data).unwrap();
                 let account = recording.finish().unwrap().account;
-                assert_eq!((account.due, account.done), (14, 14));
+                // Where the last free space is in pieces, a packet takes more than one request.
+                assert!(account.due >= 14 && account.done == account.due);
             });
         }
         for first in [0, 100, 200] {

@@ -150,7 +150,7 @@ fn a_recording_that_is_dropped_keeps_what_was_written_and_gives_the_rest_back() 
 }
 
 #[test]
-fn a_file_that_linux_laid_out_plays_in_small_requests_or_is_told_what_to_do() {
+fn a_file_that_linux_laid_out_plays_in_large_requests() {
     let (rig, film) = (Rig::default(), noise(1, 300_000));
     rig.write("film", &film);
     judge(
@@ -158,18 +158,10 @@ fn a_file_that_linux_laid_out_plays_in_small_requests_or_is_told_what_to_do() {
         "mkdir tree && cp film tree && mke2fs -q -t ext3 -b 4096 -d tree disk.img 32M",
     );
     let system = System::on(rig, ULTRASTAR);
-    let played = system.json("play dropsfs:/film --bandwidth 300KiB/s -o out");
-    assert!(system.read("out") == film && played["request_size"] == 16 << 10);
-
-    let fast = "play dropsfs:/film --bandwidth 4MiB/s --period 250ms";
-    let advice = system.fails(1, fast);
-    assert!(
-        advice.contains("16 KiB") && advice.contains("drops put"),
-        "{advice}"
-    );
-    system.ok("get dropsfs:/film copy");
-    system.ok("put copy dropsfs:/film");
-    assert_eq!(system.json(fast)["bytes"], film.len());
+    let played = system.json("play dropsfs:/film --bandwidth 4MiB/s --period 250ms -o out");
+    assert!(system.read("out") == film);
+    // Its indirect block lies after the first 48 KiB.
+    assert!(played["request_size"].as_u64() > Some(48 << 10), "{played}");
     system.stop();
 }
 
