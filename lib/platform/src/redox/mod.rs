@@ -1,7 +1,7 @@
 //! The Redox back end: a scheme is a scheme, and shared memory is a mapping of a handle.
 //!
 //! Calls go through the C library, whose interface is stable, wherever it has them. Futexes,
-//! renaming and removing by handle, withdrawing a name and the undertaker's responses go straight to the kernel.
+//! renaming and removing by handle, withdrawing a name and the reaper's responses go straight to the kernel.
 
 mod calls;
 mod client;
@@ -9,10 +9,10 @@ mod disk;
 mod names;
 mod pages;
 mod process;
+mod reaper;
 mod server;
 mod socket;
 mod translate;
-mod undertaker;
 mod unix_socket;
 mod wait;
 

@@ -86,7 +86,7 @@ impl Name {
     }
 }
 
-/// The kernel misses either the scheme or, while an undertaker holds that, its process.
+/// The kernel misses either the scheme or, while a reaper holds that, its process.
 pub fn means_gone(errno: Errno) -> bool {
     [libc::ENODEV, libc::ESRCH].contains(&errno.0)
 }

@@ -6,13 +6,13 @@ use std::sync::{Once, RwLock};
 
 use libredox::call;
 
-use super::{names, socket, undertaker};
+use super::{names, reaper, socket};
 use crate::{Errno, Result};
 
 pub fn begin_service(_name: &str) {
-    undertaker::serve_if_appointed();
+    reaper::serve_if_appointed();
     if let Err(errno) = socket::prepare() {
-        log::warn!("it has no undertaker ({errno}); if it dies, calls in progress will never end");
+        log::warn!("it has no reaper ({errno}); if it dies, calls in progress will never end");
     }
 }
 

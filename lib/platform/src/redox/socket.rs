@@ -8,17 +8,17 @@ use std::thread;
 
 use redox_scheme::Socket;
 
-use super::{lock, undertaker};
+use super::{lock, reaper};
 use crate::{Errno, Result};
 
 static PREPARED: Mutex<Option<Socket>> = Mutex::new(None);
 
-/// Makes the socket for this service's scheme, with an undertaker. That must be early, since a
+/// Makes the socket for this service's scheme, with a reaper. That must be early, since a
 /// child process would map all the shared and device memory of its parent again.
 pub fn prepare() -> Result<()> {
     let socket = create()?;
     // SAFETY: the socket outlives the call.
-    undertaker::appoint(unsafe { BorrowedFd::borrow_raw(socket.inner().raw() as i32) })?;
+    reaper::appoint(unsafe { BorrowedFd::borrow_raw(socket.inner().raw() as i32) })?;
     *lock(&PREPARED) = Some(socket);
     Ok(())
 }

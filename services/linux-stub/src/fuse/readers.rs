@@ -68,7 +68,7 @@ pub struct Serving<'a> {
 }
 
 impl Serving<'_> {
-    /// The request has been answered. This rereaders when the reader is to read again.
+    /// The request has been answered. This returns when the reader is to read again.
     pub fn end(self) {
         let (readers, mut state) = (self.readers, self.readers.state.lock());
         state.serving -= 1;

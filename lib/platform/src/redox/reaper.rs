@@ -14,7 +14,7 @@ use syscall::schemev2::{Cqe, CqeOpcode, Sqe};
 
 use crate::{Errno, Result, workers};
 
-const VARIABLE: &str = "DROPS_UNDERTAKER";
+const VARIABLE: &str = "DROPS_REAPER";
 /// The socket is its standard output.
 const SOCKET: usize = 1;
 /// The kernel numbers the requests in progress from 0. This is well above what a service takes on.
@@ -22,7 +22,7 @@ const TAGS: u32 = 2 * workers::LIMIT as u32;
 /// Clients go on sending for a while, if only to unmap. Closing the socket on one would strand it.
 const WAKE: Duration = Duration::from_secs(10);
 
-/// Starts this very program once more, as the undertaker of `socket`.
+/// Starts this very program once more, as the reaper of `socket`.
 pub fn appoint(socket: BorrowedFd<'_>) -> Result<()> {
     let mut command = Command::new(env::current_exe()?);
     command.args(env::args_os().skip(1)).env(VARIABLE, "1");
