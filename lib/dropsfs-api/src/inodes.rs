@@ -11,10 +11,12 @@ use serde::{Deserialize, Serialize};
 use units::{Bytes, Time};
 
 pub use crate::protocol::Identity;
+pub use platform::Caller;
 pub use serde_bytes::ByteBuf;
 
 /// The most entries in one listing.
 pub const LONGEST_LISTING: usize = 128;
+pub const LARGEST_TRANSFER: usize = 1 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Error {
@@ -60,15 +62,6 @@ pub struct Name {
     pub name: ByteBuf,
 }
 
-/// The process on whose behalf a call is made.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Caller {
-    pub uid: u32,
-    pub gid: u32,
-    /// Of the process, or of any of its threads.
-    pub pid: u32,
-}
-
 /// What to create.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct New {
@@ -83,6 +76,7 @@ pub struct New {
 pub struct Opening {
     /// Chosen by the client, and never used for another.
     pub number: u64,
+    /// Its `pid` may be that of any of its threads.
     pub caller: Caller,
     pub reads: bool,
     pub writes: bool,
@@ -156,7 +150,7 @@ pub struct Released {
 }
 
 // A message is a `Released` and a `Call`. The data of reads and writes is at the start of the
-// connection's `platform::CallBuffer`, which the client gets by mapping as much as it needs at offset 0.
+// connection's `platform::CallBuffer`, which the client gets by mapping `LARGEST_TRANSFER` at offset 0.
 platform::protocol! {
     fn root() -> Attributes;
     /// Waits for the deletions that are under way.
@@ -184,6 +178,7 @@ platform::protocol! {
     fn open(file: Identity, opening: Opening) -> Opened;
     /// From 0, or from an entry's `next`.
     fn list(opening: u64, from: u64) -> Vec<Entry>;
+    /// It may give more than was asked for, to a reader that is likely to want that next.
     fn read(opening: u64, offset: Bytes, size: usize) -> usize;
     /// It writes less than all only if the rest would give an error.
     fn write(opening: u64, offset: Bytes, size: usize, flags: WriteFlags) -> (usize, Kept);

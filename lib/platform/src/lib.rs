@@ -34,6 +34,7 @@ mod pool;
 pub mod process;
 mod pulse;
 mod quota;
+mod range_lock;
 mod scheme;
 #[cfg(all(feature = "sim", target_os = "linux"))]
 pub mod sim;
@@ -53,4 +54,5 @@ pub use monitor::Monitor;
 pub use namespace::{Namespace, Server, across_restarts, split_path};
 pub use pool::Pool;
 pub use quota::{Limit, Permit, Quota};
+pub use range_lock::{RangeGuard, RangeLock};
 pub use scheme::{Caller, Entry, Kind, Mapping, OpenFlags, Scheme, Space, Stat, Timestamp};

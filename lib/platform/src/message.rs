@@ -35,6 +35,8 @@ pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T> {
 /// struct Calculator;
 ///
 /// impl Server for Calculator {
+///     type Failure = Error;
+///
 ///     fn divide(&self, number: u32, by: u32) -> Result<u32, Error> {
 ///         number.checked_div(by).ok_or(Error::INVALID)
 ///     }
@@ -72,12 +74,17 @@ macro_rules! protocol {
         }
 
         pub trait Server {
-            $( fn $call(&self, $($field: $type),*) -> std::result::Result<$reply, Error>; )*
+            /// The service's own error, which may tell more apart than its clients are told.
+            type Failure: Into<Error>;
+
+            $( fn $call(&self, $($field: $type),*) -> std::result::Result<$reply, Self::Failure>; )*
 
             /// Serves a call, and encodes its reply.
             fn dispatch(&self, call: Call) -> $crate::Result<Vec<u8>> {
                 match call {
-                    $( Call::$call { $($field),* } => $crate::message::encode(&self.$call($($field),*)), )*
+                    $( Call::$call { $($field),* } => {
+                        $crate::message::encode(&self.$call($($field),*).map_err(Into::<Error>::into))
+                    } )*
                 }
             }
         }

@@ -102,7 +102,7 @@ pub trait Scheme: Send + Sync + 'static {
 }
 
 /// Who is calling, by the kernel's word.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Caller {
     /// It is 0 for every process outside the service's PID namespace.
     pub pid: u32,

@@ -11,8 +11,8 @@ pub type Result<T = ()> = std::result::Result<T, Failure>;
 pub enum Failure {
     /// qasd has ended, and with it a stream or a request.
     Restart,
-    /// The client has named a stream that it does not have here.
-    UnknownStream,
+    /// The client has named a stream or an open file that it does not have here.
+    UnknownId,
     /// The inode is no longer the file that was meant.
     Deleted,
     Other(Error),
@@ -38,7 +38,7 @@ impl From<Failure> for Error {
     fn from(failure: Failure) -> Self {
         match failure {
             // A client knows only streams that it once had, so either way it must ask for them again.
-            Failure::Restart | Failure::UnknownStream => Errno::STALE.into(),
+            Failure::Restart | Failure::UnknownId => Errno::STALE.into(),
             Failure::Deleted => Self::Volume {
                 errno: Errno::IO,
                 cause: ext2::Error::Stale.to_string(),
@@ -52,7 +52,8 @@ impl From<Failure> for inodes::Error {
     fn from(failure: Failure) -> Self {
         match failure {
             Failure::Deleted => Self::Deleted,
-            Failure::Restart | Failure::UnknownStream => Self::Failed(Errno::IO),
+            Failure::UnknownId => Self::UnknownOpening,
+            Failure::Restart => Self::Failed(Errno::IO),
             Failure::Other(error) => match error.errno() {
                 Errno::NOT_RUNNING => Self::Failed(Errno::IO),
                 errno => Self::Failed(errno),

@@ -118,9 +118,9 @@ impl Opening for InodeFile {
     fn read(&self, offset: usize, size: usize) -> Result<Vec<u8>> {
         assert!(size <= LONGEST_CALL);
         opening::filled(size, |data| {
-            let size = (self.connection).read(self.number, Bytes(offset as u64), size);
+            let got = (self.connection).read(self.number, Bytes(offset as u64), size);
             self.connection.buffer.whole().copy_to(data);
-            size.map_err(errno)
+            Ok(got.map_err(errno)?.min(size))
         })
     }
 

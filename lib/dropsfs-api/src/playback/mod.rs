@@ -22,7 +22,7 @@ pub struct Playback {
     size: Bytes,
     cursor: Cursor,
     /// Comes just before the cursor.
-    bridge: Bridge,
+    carryover: Carryover,
 }
 
 /// A part of the file, in the memory that the disk has read it into.
@@ -46,20 +46,20 @@ pub struct Gap {
 
 /// A copy of what the buffer held at a restart. The client lives on it while the new buffer fills.
 #[derive(Default)]
-struct Bridge {
+struct Carryover {
     data: Vec<u8>,
     gaps: Vec<Gap>,
     used: usize,
 }
 
-impl Bridge {
+impl Carryover {
     fn left(&self) -> usize {
         self.data.len() - self.used
     }
 
     /// Takes `size` bytes that are ready from the cursor.
     fn extend(&mut self, cursor: &mut Cursor, size: usize) -> Result<()> {
-        // A client whose windows overlap never gets to the end of the bridge.
+        // A client whose windows overlap never gets to the end of the carryover.
         if self.used > self.left() {
             let Window { data, gaps, .. } = self.window(Bytes::ZERO, self.left());
             (self.data, self.gaps, self.used) = (data.to_vec(), gaps, 0);
@@ -98,7 +98,7 @@ impl Playback {
             connection: Connection::new(file.origin, handle, demand, grant),
             size,
             cursor,
-            bridge: Bridge::default(),
+            carryover: Carryover::default(),
         })
     }
 
@@ -108,7 +108,7 @@ impl Playback {
     }
 
     pub fn position(&self) -> Bytes {
-        self.cursor.position - Bytes(self.bridge.left() as u64)
+        self.cursor.position - Bytes(self.carryover.left() as u64)
     }
 
     pub fn is_over(&self) -> bool {
@@ -117,7 +117,7 @@ impl Playback {
 
     /// How much a window could show now, without waiting.
     pub fn ready(&mut self) -> Result<usize> {
-        let ready = self.bridge.left() + self.cursor.ready()?;
+        let ready = self.carryover.left() + self.cursor.ready()?;
         Ok(ready.min(self.left()).min(self.capacity()))
     }
 
@@ -126,7 +126,7 @@ impl Playback {
         let size = size.min(self.left());
         connection::check_window(size, self.capacity())?;
         connection::wait(self, limit, |this, limit| {
-            (this.cursor).wait(size.saturating_sub(this.bridge.left()), limit)
+            (this.cursor).wait(size.saturating_sub(this.carryover.left()), limit)
         })
     }
 
@@ -134,12 +134,12 @@ impl Playback {
     pub fn window(&mut self, size: usize) -> Result<Window<'_>> {
         self.wait(size, Duration::MAX)?;
         let size = size.min(self.left());
-        if self.bridge.left() == 0 {
+        if self.carryover.left() == 0 {
             return self.cursor.window(size);
         }
-        let missing = size.saturating_sub(self.bridge.left());
-        self.bridge.extend(&mut self.cursor, missing)?;
-        Ok(self.bridge.window(self.position(), size))
+        let missing = size.saturating_sub(self.carryover.left());
+        self.carryover.extend(&mut self.cursor, missing)?;
+        Ok(self.carryover.window(self.position(), size))
     }
 
     /// Moves on by `size` bytes.
@@ -153,10 +153,10 @@ impl Playback {
         let position = position.min(self.size);
         with_reconnect(self, |this| {
             if (this.position()..this.cursor.position).contains(&position) {
-                this.bridge.used += (position - this.position()).as_usize();
+                this.carryover.used += (position - this.position()).as_usize();
                 return Ok(());
             }
-            this.bridge = Bridge::default();
+            this.carryover = Carryover::default();
             let period = this.connection.grant.requests as usize * this.connection.packet();
             let on_its_way = this.cursor.ready()? + period;
             match position.0.checked_sub(this.cursor.position.0) {
@@ -207,9 +207,9 @@ impl Connected for Playback {
             ));
         }
         let rest = (self.size - self.cursor.position).as_usize();
-        let wanted = self.capacity().saturating_sub(self.bridge.left());
+        let wanted = self.capacity().saturating_sub(self.carryover.left());
         let kept = self.cursor.ready()?.min(rest).min(wanted);
-        self.bridge.extend(&mut self.cursor, kept)?;
+        self.carryover.extend(&mut self.cursor, kept)?;
         let mut cursor = Cursor::new(&handle, grant)?;
         cursor.jump(&handle, self.cursor.position)?;
         self.connection.resume(handle, grant)?;

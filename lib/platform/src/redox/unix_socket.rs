@@ -12,14 +12,14 @@ use std::time::Duration;
 use super::without_exit;
 
 /// A program that listens has accepted a client by then.
-const PATIENCE: Duration = Duration::from_secs(1);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Connects and leaves. Where the listener has died, `connect` blocks until the file is removed.
 pub fn knock(path: &Path) -> io::Result<()> {
     let (path, (sender, receiver)) = (path.to_owned(), mpsc::channel());
     let knock = move || sender.send(UnixStream::connect(path).map(drop));
     without_exit(|| thread::Builder::new().spawn(knock))?;
-    match receiver.recv_timeout(PATIENCE) {
+    match receiver.recv_timeout(ANSWER_TIMEOUT) {
         // After a reboot, the file leads nowhere.
         Ok(Err(error)) if error.raw_os_error() == Some(libc::EBADF) => {}
         Ok(outcome) => return outcome,

@@ -43,10 +43,6 @@ impl Buffer {
         data: &[u8],
         is_append: bool,
     ) -> usize {
-        if self.is_reserved && offset == Bytes::ZERO {
-            // A restart can write the slots again only to a file whose creation is durable.
-            self.store.commits.request();
-        }
         let mut state = self.state.lock();
         for part in self.cut(offset..offset + Bytes::of(data)) {
             let stretch = part.start.round_down(self.slot_size);

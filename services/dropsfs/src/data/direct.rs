@@ -8,10 +8,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use ext2::{Claim, Extents, Timestamp};
+use platform::RangeGuard;
 use qasd_api::Extent;
 use units::Bytes;
 
-use super::range_lock::RangeGuard;
 use super::{Inode, widen, within};
 use crate::failure::Result;
 

@@ -12,12 +12,11 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 
 use dropsfs_api::protocol::Identity;
-use ext2::{Access, Changes, File, Ino, Stat, Timestamp, User};
-use platform::lock;
+use ext2::{Access, Changes, Claim, File, Ino, Stat, Timestamp, User};
+use platform::{RangeGuard, RangeLock, lock};
 use units::Bytes;
 
 use super::maps::Regions;
-use super::range_lock::{RangeGuard, RangeLock};
 use super::{Store, overlap, range_at, widen, within};
 use crate::buffer::Buffer;
 use crate::failure::Result;
@@ -32,6 +31,8 @@ pub struct Inode {
     pub regions: Regions,
     /// Its buffered writes were made through `dropsfs-api`, which promises that any sync covers them.
     pub joins_any_sync: AtomicBool,
+    /// The space of its latest recording.
+    pub recording: Mutex<Weak<Claim>>,
     changing: Mutex<()>,
     ranges: RangeLock,
     /// The buffer that it was last written to, and when.
@@ -63,6 +64,7 @@ impl Inode {
             file,
             regions: Regions::default(),
             joins_any_sync: AtomicBool::new(false),
+            recording: Mutex::default(),
             changing: Mutex::default(),
             ranges: RangeLock::default(),
             buffered: Mutex::default(),

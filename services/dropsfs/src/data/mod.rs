@@ -10,7 +10,6 @@ pub mod direct;
 mod inode;
 pub mod maps;
 mod open_file;
-mod range_lock;
 
 use std::collections::BTreeMap;
 use std::ops::Range;

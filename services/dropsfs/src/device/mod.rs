@@ -9,7 +9,7 @@ use platform::{Errno, Namespace, clock};
 use qasd_api::{Disk, Error, Extent, Queue, Request, Result};
 use units::{Bytes, Direction, Time};
 
-use queues::{Queues, Size};
+use queues::Queues;
 
 /// Kept back from a deadline for the way to qasd, and the answer's way to the client.
 const MESSAGE_TIME: Duration = Duration::from_millis(2);
@@ -32,7 +32,7 @@ impl Device {
     pub fn open(namespace: &Namespace, path: &str) -> Result<Self> {
         Ok(Self {
             disk: Disk::open(namespace, path, Direction::Write)?,
-            queues: Queues::default(),
+            queues: Queues::new(),
         })
     }
 
@@ -51,15 +51,11 @@ impl Device {
     ) -> Result<usize> {
         let mut transfer =
             |queue: &mut Queue| transfer_by(queue, deadline, direction, extents, buffer);
-        let size = Size::fitting(
-            extents
-                .last()
-                .map_or(0, |extent| (extent.offset + extent.size).as_usize()),
-            extents.len(),
-        );
-        match self.queues.with_exactly(&self.disk, size, &mut transfer) {
+        let end = extents.last().map(|it| (it.offset + it.size).as_usize());
+        let class = self.queues.fitting(end.unwrap_or(0), extents.len());
+        match class.lend(class.take(&self.disk)?, &mut transfer) {
             // The queue was an earlier qasd's.
-            Err(Error::System(Errno::STALE)) => transfer(&mut size.make(&self.disk)?),
+            Err(Error::System(Errno::STALE)) => class.lend(class.make(&self.disk)?, transfer),
             outcome => outcome,
         }
     }
@@ -122,23 +118,17 @@ impl ext2::BlockDevice for Device {
     }
 
     fn read(&self, batch: &mut [(Bytes, &mut [u8])]) -> io::Result<()> {
-        let size = Size::fitting(batch.iter().map(|(_, data)| data.len()).sum(), 1);
-        let outcome = (self
-            .queues
-            .with_any(&self.disk, size, |queue| queue.read_all(batch)))
-        .unwrap_or_else(|| {
-            (batch.iter_mut()).try_for_each(|(at, data)| self.disk.read_at(*at, data))
-        });
-        outcome.map_err(io::Error::other)
+        let (disk, size) = (&self.disk, batch.iter().map(|it| it.1.len()).sum());
+        let queued = self.queues.with_any(disk, size, |it| it.read_all(batch));
+        let plain = || (batch.iter_mut()).try_for_each(|(at, data)| disk.read_at(*at, data));
+        queued.unwrap_or_else(plain).map_err(io::Error::other)
     }
 
     fn write(&self, batch: &[(Bytes, &[u8])]) -> io::Result<()> {
-        let size = Size::fitting(batch.iter().map(|(_, data)| data.len()).sum(), 1);
-        let outcome = (self
-            .queues
-            .with_any(&self.disk, size, |queue| queue.write_all(batch)))
-        .unwrap_or_else(|| (batch.iter()).try_for_each(|(at, data)| self.disk.write_at(*at, data)));
-        outcome.map_err(io::Error::other)
+        let (disk, size) = (&self.disk, batch.iter().map(|it| it.1.len()).sum());
+        let queued = self.queues.with_any(disk, size, |it| it.write_all(batch));
+        let plain = || (batch.iter()).try_for_each(|(at, data)| disk.write_at(*at, data));
+        queued.unwrap_or_else(plain).map_err(io::Error::other)
     }
 
     fn flush(&self) -> io::Result<()> {

@@ -1,157 +1,91 @@
 //! The queues through which the volume's transfers go.
 //!
 //! Each transfer in progress has one to itself, so none waits for another. A few are large enough to
-//! keep the disk reading or writing in a row. The rest are small, which bounds the memory. When there
-//! are no more, transfers get them in the order in which they came.
+//! keep the disk reading or writing in a row. The rest are small, which bounds the memory.
 
-use std::collections::VecDeque;
-use std::sync::{Arc, Mutex};
+use std::sync::Mutex;
 
-use platform::{Errno, Monitor, lock};
+use platform::{Errno, Quota, lock};
 use qasd_api::{Disk, Queue, Result};
 use units::Bytes;
 
-#[derive(Clone, Copy)]
-pub enum Size {
-    Small,
-    Large,
+pub struct Queues {
+    small: Class,
+    large: Class,
 }
 
-impl Size {
-    /// The smaller one, if that holds so many `bytes` in so many `requests`.
-    pub fn fitting(bytes: usize, requests: usize) -> Self {
-        let (depth, memory) = Self::Small.shape();
-        match bytes <= memory.as_usize() && requests <= depth as usize {
-            true => Self::Small,
-            false => Self::Large,
-        }
-    }
-
-    pub fn make(self, disk: &Disk) -> Result<Queue> {
-        let (depth, memory) = self.shape();
-        disk.queue(depth, memory)
-    }
-
-    /// A large one takes a request with a deadline in which no two blocks are neighbours.
-    fn shape(self) -> (u32, Bytes) {
-        match self {
-            Self::Small => (16, Bytes::kib(64)),
-            Self::Large => (1024, Bytes::mib(1)),
-        }
-    }
-
-    fn most(self) -> usize {
-        match self {
-            Self::Small => 128,
-            Self::Large => 6,
-        }
-    }
-}
-
-#[derive(Default)]
-pub struct Queues(Mutex<State>);
-
-#[derive(Default)]
-struct State {
-    idle: [Vec<Queue>; 2],
-    /// With those that are lent, and those that are being made.
-    existing: [usize; 2],
-    waiting: VecDeque<Arc<Waiter>>,
-}
-
-/// It is handed a queue, or else is told to look again.
-type Waiter = Monitor<Option<Option<(Size, Queue)>>>;
-
-fn wake(waiter: &Waiter, queue: Option<(Size, Queue)>) {
-    *waiter.lock() = Some(queue);
-    waiter.notify_one();
+pub struct Class {
+    depth: u32,
+    memory: Bytes,
+    most: u64,
+    transfers: Quota,
+    idle: Mutex<Vec<Queue>>,
 }
 
 impl Queues {
-    /// Runs `action` on a queue of the `wanted` size, or else on any. There is no outcome if qasd has none
-    /// to give: a failed write would stop the volume, so the caller must then do without.
+    pub fn new() -> Self {
+        let class = |depth, memory, most| Class {
+            depth,
+            memory,
+            most,
+            transfers: Quota::new(most, &[]),
+            idle: Mutex::default(),
+        };
+        Self {
+            small: class(16, Bytes::kib(64), 128),
+            // It takes a request with a deadline in which no two blocks are neighbours.
+            large: class(1024, Bytes::mib(1), 6),
+        }
+    }
+
+    /// The smaller class, if that holds so many `bytes` in so many `requests`.
+    pub fn fitting(&self, bytes: usize, requests: usize) -> &Class {
+        match bytes <= self.small.memory.as_usize() && requests <= self.small.depth as usize {
+            true => &self.small,
+            false => &self.large,
+        }
+    }
+
+    /// Runs `action` on a queue that fits `bytes`, or else waits its turn for a small one. There is no
+    /// outcome if qasd has none to give: a failed write would stop the volume, so the caller must do without.
     pub fn with_any(
         &self,
         disk: &Disk,
-        wanted: Size,
+        bytes: usize,
         action: impl FnOnce(&mut Queue) -> Result<()>,
     ) -> Option<Result<()>> {
-        let at_once = |size| Some((size, self.try_take(disk, size).ok()??));
-        let (size, queue) = at_once(wanted)
-            .or_else(|| at_once(Size::Small))
-            .or_else(|| self.wait())?;
+        let wanted = self.fitting(bytes, 1);
+        let (class, _permit) = match wanted.transfers.try_take(0, 1) {
+            Some(permit) => (wanted, permit),
+            None => (&self.small, self.small.transfers.take(0)),
+        };
         // After a restart of qasd, the queue has had to ask for its place again.
-        Some(self.lend(size, queue, action))
+        Some(class.lend(class.take(disk).ok()?, action))
             .filter(|outcome| *outcome != Err(Errno::TOO_MANY_HANDLES.into()))
     }
+}
 
-    /// Runs `action` on a queue of this `size` without waiting for one, if need be on one of its own.
-    pub fn with_exactly<T>(
+impl Class {
+    pub fn make(&self, disk: &Disk) -> Result<Queue> {
+        disk.queue(self.depth, self.memory)
+    }
+
+    pub fn take(&self, disk: &Disk) -> Result<Queue> {
+        let idle = lock(&self.idle).pop();
+        idle.map_or_else(|| self.make(disk), Ok)
+    }
+
+    /// Keeps the `queue` for the next transfer, unless `action` has met an error.
+    pub fn lend<T>(
         &self,
-        disk: &Disk,
-        size: Size,
-        action: impl FnOnce(&mut Queue) -> Result<T>,
-    ) -> Result<T> {
-        match self.try_take(disk, size)? {
-            Some(queue) => self.lend(size, queue, action),
-            None => action(&mut size.make(disk)?),
-        }
-    }
-
-    /// An idle queue, or a new one if there may be another.
-    fn try_take(&self, disk: &Disk, size: Size) -> Result<Option<Queue>> {
-        let mut state = lock(&self.0);
-        let idle = state.idle[size as usize].pop();
-        if idle.is_some() || state.existing[size as usize] == size.most() {
-            return Ok(idle);
-        }
-        state.existing[size as usize] += 1;
-        drop(state);
-        let made = size.make(disk).inspect_err(|_| self.count_out(size));
-        made.map(Some)
-    }
-
-    /// Waits for a queue of any size. There is none to wait for if none exists.
-    fn wait(&self) -> Option<(Size, Queue)> {
-        loop {
-            let mut state = lock(&self.0);
-            let idle = |size| Some((size, state.idle[size as usize].pop()?));
-            let idle = [Size::Small, Size::Large].into_iter().find_map(idle);
-            if idle.is_some() || state.existing == [0, 0] {
-                return idle;
-            }
-            let waiter = Arc::<Waiter>::default();
-            state.waiting.push_back(Arc::clone(&waiter));
-            drop(state);
-            if let Some(handed_on) = waiter.wait_until(|it| it.is_some()).take().flatten() {
-                return Some(handed_on);
-            }
-        }
-    }
-
-    fn lend<T>(
-        &self,
-        size: Size,
         mut queue: Queue,
         action: impl FnOnce(&mut Queue) -> Result<T>,
     ) -> Result<T> {
-        // A queue that has met an error is not used again.
-        let answer = action(&mut queue).inspect_err(|_| self.count_out(size))?;
-        let mut state = lock(&self.0);
-        match state.waiting.pop_front() {
-            Some(next) => wake(&next, Some((size, queue))),
-            None => state.idle[size as usize].push(queue),
+        let answer = action(&mut queue)?;
+        let mut idle = lock(&self.idle);
+        if idle.len() < self.most as usize {
+            idle.push(queue);
         }
         Ok(answer)
-    }
-
-    /// Those who wait look again, since this queue will not come back.
-    fn count_out(&self, size: Size) {
-        let mut state = lock(&self.0);
-        state.existing[size as usize] -= 1;
-        state
-            .waiting
-            .drain(..)
-            .for_each(|waiter| wake(&waiter, None));
     }
 }

@@ -18,6 +18,8 @@ use crate::failure::Result;
 /// at headers and indexes is shorter.
 const RULE_THRESHOLD: (Bytes, Bytes) = (Bytes::kib(256), Bytes::kib(512));
 const UNRESERVED_THRESHOLD: Bytes = Bytes::mib(1);
+/// It fits into a processor's second-level cache.
+const WINDOW: Bytes = Bytes::kib(512);
 
 /// Who opens which regular file, and what for.
 pub struct Opener<'a> {
@@ -46,6 +48,7 @@ pub struct Streaming {
 #[derive(Default)]
 struct Side {
     run: Run,
+    has_buffer: bool,
     /// If a rule covers it.
     applicant: Option<Applicant>,
 }
@@ -113,6 +116,21 @@ impl Streaming {
         }
     }
 
+    /// A restart could not recover the writes to a file whose creation it has undone.
+    pub fn note_creation(&self) {
+        if self.has_rule() {
+            self.rules.store.commits.request();
+        }
+    }
+
+    /// How much to send at least for a read at `offset`. Only a file that has no rule and goes on in a row
+    /// from its buffer gets more than it has asked for.
+    pub fn window(&self, offset: Bytes) -> Bytes {
+        let side = lock(&self.reading);
+        let is_fast = side.applicant.is_none() && side.has_buffer && side.run.end == offset;
+        if is_fast { WINDOW } else { Bytes::ZERO }
+    }
+
     pub fn ignore_rules(&self) {
         self.sides().for_each(|side| lock(side).applicant = None);
     }
@@ -138,6 +156,7 @@ impl Streaming {
         // The last bytes of a file are not worth getting a buffer for.
         let merit = if range.end < size { run } else { Bytes::ZERO };
         let buffer = self.buffer(Direction::Read, &side, merit)?;
+        side.has_buffer = buffer.is_some() && run > UNRESERVED_THRESHOLD;
         Ok(buffer.map(|buffer| {
             // A stream's whole buffer is what its guarantee rests on. One read after a seek is no run.
             let horizon = match run > range.end - range.start {
@@ -184,7 +203,7 @@ impl Streaming {
             return Ok(Some(reserved));
         }
         let applicant = || Applicant::without_rule(self.opening, direction, UNRESERVED_THRESHOLD);
-        let is_wanted = self.has_page_cache && side.run.length() > UNRESERVED_THRESHOLD;
+        let is_wanted = self.has_page_cache && side.run.length > UNRESERVED_THRESHOLD;
         Ok(is_wanted
             .then(|| self.rules.unreserved(&applicant(), run))
             .flatten())

@@ -7,7 +7,7 @@ use std::time::Duration;
 use dropsfs_api::inodes::ByteBuf;
 use dropsfs_api::protocol::{Identity, Server};
 use dropsfs_api::rules::RulesStatus;
-use dropsfs_api::{Account, Demand, Error, Grant, Recorded, Result, Status};
+use dropsfs_api::{Account, Demand, Error, Grant, Recorded, Status};
 use ext2::Changes;
 use platform::process::About;
 use platform::{OpenFlags, Permit};
@@ -17,7 +17,7 @@ use units::{Bandwidth, Bytes, Time};
 use super::{FileScheme, Open};
 use crate::data::deadline;
 use crate::device::Deadline;
-use crate::failure::Failure;
+use crate::failure::{Failure, Result, invalid};
 use crate::streams::Stream;
 
 /// A call on one handle.
@@ -29,27 +29,27 @@ pub struct Calls<'a> {
 impl Calls<'_> {
     fn stream(&self) -> Result<&Stream> {
         let stream = self.open.stream.get().map(Arc::as_ref);
-        stream.ok_or_else(|| Error::Invalid("this handle is not a stream".into()))
+        stream.ok_or_else(|| invalid("this handle is not a stream"))
     }
 
     fn become_stream(&self, stream: Arc<Stream>) -> Result<Grant> {
         let grant = stream.grant()?;
         let is_set = self.open.stream.set(stream);
-        is_set.map_err(|_| Error::Invalid("this handle is a stream already".into()))?;
+        is_set.map_err(|_| invalid("this handle is a stream already"))?;
         self.ignore_rules().map(|()| grant)
     }
 
     fn deadline(&self, time: Time) -> Result<(Deadline, Permit)> {
         let user = self.open.caller.uid;
         let permit = self.scheme.deadlines.try_take(user, 1);
-        Ok((
-            Deadline { time, user },
-            permit.ok_or(Error::DeadlineRefused)?,
-        ))
+        let permit = permit.ok_or(Error::DeadlineRefused)?;
+        Ok((Deadline { time, user }, permit))
     }
 }
 
 impl Server for Calls<'_> {
+    type Failure = Failure;
+
     fn status(&self) -> Result<Status> {
         let usage = self.scheme.store.volume.usage();
         Ok(Status {
@@ -78,7 +78,7 @@ impl Server for Calls<'_> {
             block_size: Some(size),
             ..Changes::default()
         };
-        Ok(self.open.change(&changes)?)
+        self.open.change(&changes)
     }
 
     fn read_by(&self, offset: Bytes, size: usize, time: Time) -> Result<ByteBuf> {
@@ -92,9 +92,9 @@ impl Server for Calls<'_> {
             (self.open.file_for(OpenFlags::WRITE)?, self.deadline(time)?);
         if self.open.flags.contains(OpenFlags::APPEND) {
             let cause = "a write with a deadline names its offset; open the file without APPEND";
-            return Err(Error::Invalid(cause.into()));
+            return Err(invalid(cause));
         }
-        Ok(deadline::write(file, deadline, offset, &data)?)
+        deadline::write(file, deadline, offset, &data)
     }
 
     fn play(&self, demand: Demand) -> Result<(Grant, Bytes)> {
@@ -112,7 +112,7 @@ impl Server for Calls<'_> {
     }
 
     fn start(&self, with: Vec<StreamId>) -> Result<Duration> {
-        Ok(self.scheme.streams.start(self.stream()?, with)?)
+        self.scheme.streams.start(self.stream()?, with)
     }
 
     fn stop(&self) -> Result<()> {
@@ -120,11 +120,11 @@ impl Server for Calls<'_> {
     }
 
     fn change(&self, bandwidth: Bandwidth) -> Result<Grant> {
-        Ok(self.stream()?.change(bandwidth)?)
+        self.stream()?.change(bandwidth)
     }
 
     fn account(&self) -> Result<Account> {
-        Ok(self.stream()?.account()?)
+        self.stream()?.account()
     }
 
     fn seek(&self, offset: Bytes) -> Result<u64> {
@@ -138,16 +138,21 @@ impl Server for Calls<'_> {
     }
 
     fn recorded(&self) -> Result<Recorded> {
-        Ok(self.stream()?.recorder()?.recorded()?)
+        self.stream()?.recorder()?.recorded()
     }
 
     fn finish(&self, within: Duration) -> Result<Option<Recorded>> {
-        Ok(self.stream()?.recorder()?.finish(within)?)
+        self.stream()?.recorder()?.finish(within)
     }
 
     fn join_session(&self) -> Result<Time> {
         let connection = self.scheme.sessions.join(self.open.caller)?;
-        Ok(self.open.connection.get_or_init(|| connection).began())
+        Ok(self
+            .open
+            .connection
+            .get_or_init(|| connection)
+            .session
+            .began)
     }
 
     fn rules(&self) -> Result<RulesStatus> {

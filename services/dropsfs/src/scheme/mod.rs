@@ -211,6 +211,11 @@ impl Scheme for FileScheme {
                 return self.make_link(open, data);
             }
             let file = open.file_for(OpenFlags::WRITE)?;
+            if let Some(Ok(recorder)) = open.stream.get().map(|stream| stream.recorder())
+                && recorder.rewrite(Bytes(offset), data)?
+            {
+                return Ok(data.len());
+            }
             let flags = WriteFlags {
                 appends: open.flags.contains(OpenFlags::APPEND),
                 drops_privileges: caller.uid != 0,
@@ -263,7 +268,7 @@ impl Scheme for FileScheme {
                 return stream.lend(offset);
             }
             if let Some(connection) = open.connection.get() {
-                return connection.lend(size);
+                return connection.lend();
             }
             let mut access = OpenFlags::READ;
             access.set(OpenFlags::WRITE, writable);

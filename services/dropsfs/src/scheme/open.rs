@@ -8,6 +8,7 @@ use ext2::{Access, Changes, File, Kind, New, User, Volume};
 use platform::{Caller, Errno, OpenFlags};
 
 use super::session::Connection;
+use super::translate;
 use crate::data::maps::Loan;
 use crate::data::{OpenFile, Store};
 use crate::failure::{Failure, Result};
@@ -71,16 +72,13 @@ impl Open {
             };
             let file = file.map(|file| {
                 // Whether it wants a rule's reservation, or a stream of its own, shows only after the open.
+                let path = format!("/{}", place.path);
                 let streaming = match file.stat()?.kind == Kind::File && flags != DRAFT {
-                    true => Streaming::new(
-                        rules,
-                        &opener(caller, &format!("/{}", place.path), flags, is_created),
-                    ),
+                    true => Streaming::new(rules, &opener(caller, &path, flags, is_created)),
                     false => Streaming::none(rules),
                 };
-                if is_created && streaming.has_rule() {
-                    // A restart could not recover the writes to a file that it has undone.
-                    store.commits.request();
+                if is_created {
+                    streaming.note_creation();
                 }
                 OpenFile::new(store, file, streaming)
             });
@@ -135,15 +133,8 @@ fn opener(caller: Caller, path: &str, flags: OpenFlags, is_created: bool) -> Ope
 
 fn open(volume: &Volume, user: &User, found: &Found, flags: OpenFlags) -> Result<File> {
     let found = &found.stat;
-    let mut access = Access::NONE;
-    for (flag, right) in [
-        (OpenFlags::READ, Access::READ),
-        (OpenFlags::WRITE, Access::WRITE),
-    ] {
-        if flags.contains(flag) {
-            access = access | right;
-        }
-    }
+    let [reads, writes] = [OpenFlags::READ, OpenFlags::WRITE].map(|flag| flags.contains(flag));
+    let access = translate::access(reads, writes);
     if flags.contains(OpenFlags::DIRECTORY) && found.kind != Kind::Directory {
         return Err(Errno::NOT_DIRECTORY.into());
     }

@@ -4,13 +4,13 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};
 
-use dropsfs_api::inodes::{Error, Released};
+use dropsfs_api::inodes::{LARGEST_TRANSFER, Released};
 use ext2::{File, Ino, Volume};
-use platform::{CallBuffer, Caller, Errno, Mapping, Memory, clock, lock, message, process};
+use platform::{CallBuffer, Caller, Errno, Mapping, Memory, clock, lock, process};
 use units::Time;
 
 use crate::data::OpenFile;
-use crate::failure::Result;
+use crate::failure::{Failure, Result};
 
 /// By their processes.
 #[derive(Default)]
@@ -18,7 +18,7 @@ pub struct Sessions(Mutex<HashMap<u32, Weak<Session>>>);
 
 /// What the connections of one process share. It ends with the last of them.
 pub struct Session {
-    began: Time,
+    pub began: Time,
     openings: Mutex<HashMap<u64, Arc<OpenFile>>>,
     /// Each inode's count, and what keeps it from being deleted.
     lookups: Mutex<HashMap<Ino, (u64, Option<File>)>>,
@@ -86,19 +86,14 @@ impl Session {
         drop(replaced);
     }
 
-    pub fn opening(&self, number: u64) -> std::result::Result<Arc<OpenFile>, Error> {
-        (lock(&self.openings).get(&number).cloned()).ok_or(Error::UnknownOpening)
+    pub fn opening(&self, number: u64) -> Result<Arc<OpenFile>> {
+        (lock(&self.openings).get(&number).cloned()).ok_or(Failure::UnknownId)
     }
 }
 
 impl Connection {
-    pub fn began(&self) -> Time {
-        self.session.began
-    }
-
-    /// Replaces the memory for data.
-    pub fn lend(&self, size: usize) -> Result<Mapping> {
-        let memory = Memory::new(size.min(message::LIMIT))?;
+    pub fn lend(&self) -> Result<Mapping> {
+        let memory = Memory::new(LARGEST_TRANSFER)?;
         Ok(lock(&self.data).insert(CallBuffer::new(memory)).lend())
     }
 

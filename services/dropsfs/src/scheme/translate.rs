@@ -1,7 +1,7 @@
 //! Between the volume's types and those of the protocols.
 
 use dropsfs_api::{inodes, names};
-use ext2::New;
+use ext2::{Access, New};
 use platform::{Entry, Errno, Kind, Space, Stat, Timestamp};
 
 fn kind(kind: ext2::Kind) -> Kind {
@@ -11,6 +11,11 @@ fn kind(kind: ext2::Kind) -> Kind {
         ext2::Kind::Symlink => Kind::Symlink,
         _ => Kind::Other,
     }
+}
+
+pub fn access(reads: bool, writes: bool) -> Access {
+    let right = |is_wanted, right| if is_wanted { right } else { Access::NONE };
+    right(reads, Access::READ) | right(writes, Access::WRITE)
 }
 
 pub fn stat(stat: &ext2::Stat) -> Stat {

@@ -63,11 +63,20 @@ impl Streams {
         let find = |id: &StreamId| {
             // The newest counts, since a qasd that is restarted gives the same names out again.
             let other = (all.iter()).rfind(|other| other.is_beside(stream) && other.id == *id);
-            let other = other.ok_or(Failure::UnknownStream)?;
+            let other = other.ok_or(Failure::UnknownId)?;
             other.account().and_then(|_| other.inner())
         };
         let others = with.iter().map(find).collect::<Result<Vec<_>>>()?;
-        Ok((stream.inner()?).start_with(&Vec::from_iter(others.iter().map(Arc::as_ref)))?)
+        let others = Vec::from_iter(others.iter().map(Arc::as_ref));
+        let started = stream.inner()?.start_with(&others).map_err(Failure::from);
+        if let Err(Failure::Restart) = started {
+            // Their client asks each how it is, before a recorder would have noticed.
+            let is_one = |it: &&Arc<Stream>| it.id == stream.id || with.contains(&it.id);
+            let group = all.iter().filter(|it| it.is_beside(stream)).filter(is_one);
+            let recorders = group.filter_map(|it| it.recorder().ok());
+            recorders.for_each(|it| it.note(Err(Failure::Restart)));
+        }
+        started
     }
 
     /// Returns once the disk has done with every stream, and every recording is durable.

@@ -1,12 +1,13 @@
 //! The admission of a recording, which needs space as well as time (Reuther 2006, 4.2.2).
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use dropsfs_api::protocol::BUFFERED_PERIODS;
 use dropsfs_api::{Error, block_size_for};
-use ext2::{Changes, Ino, User};
-use platform::{Caller, Errno};
+use ext2::{Changes, Claim, File, Ino, User};
+use platform::{Caller, Errno, lock};
 use qasd_api::Demand;
 use units::{Bandwidth, Bytes, Direction};
 
@@ -74,15 +75,13 @@ impl Streams {
         }
         let least = (from + recorder::least_ahead(inner.grant())).round_up(request_size);
         let end = limit.unwrap_or(least);
-        let claim = open.file.claim(from..end).map_err(|error| match error {
-            ext2::Error::NoSpace { free, .. } => Error::NoSpace {
-                needed: end - from,
-                free,
-            }
-            .into(),
-            other => Failure::from(other),
-        })?;
-        let extents = direct::stored(claim.within(claim.range()), from);
+        let former = lock(&inode.recording).upgrade();
+        let claim = match former.filter(|it| demand.returning && it.range().contains(&from)) {
+            Some(former) => former,
+            None => Arc::new(claim(&open.file, from..end)?),
+        };
+        *lock(&inode.recording) = Arc::downgrade(&claim);
+        let extents = direct::stored(claim.within(from..claim.range().end), from);
         let inner = Arc::new(requests::fit(inner, &demand, &extents, |it| {
             self.admit(it)
         })?);
@@ -145,4 +144,12 @@ impl Streams {
         (demand.period, demand.request_size) = (Some(grant.period), Some(grant.request_size));
         Ok(self.store.device.disk().stream(&demand)?)
     }
+}
+
+fn claim(file: &File, range: Range<Bytes>) -> Result<Claim> {
+    let needed = range.end - range.start;
+    file.claim(range).map_err(|error| match error {
+        ext2::Error::NoSpace { free, .. } => Error::NoSpace { needed, free }.into(),
+        other => Failure::from(other),
+    })
 }

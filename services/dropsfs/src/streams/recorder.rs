@@ -10,14 +10,14 @@ use std::time::Duration;
 
 use dropsfs_api::Recorded;
 use dropsfs_api::protocol::asking_interval;
-use ext2::{Claim, File, Ino, Timestamp};
+use ext2::{BlockDevice, Claim, File, Ino, Timestamp};
 use platform::{Monitor, Pool, clock};
 use qasd_api::{Extent, Grant, Progress, Stream};
 use units::{Bandwidth, Bytes, Time};
 
 use super::requests;
 use crate::commits::SmallCommits;
-use crate::data::{Inode, direct};
+use crate::data::{Inode, direct, overlap, range_at, widen};
 use crate::failure::{Failure, Result};
 
 /// How far ahead of the disk an open-ended recording claims, while space is plentiful.
@@ -43,7 +43,7 @@ pub struct Target {
     pub stream: Arc<Stream>,
     pub inode: Arc<Inode>,
     pub file: File,
-    pub claim: Claim,
+    pub claim: Arc<Claim>,
     /// Where in the file the stream begins.
     pub from: Bytes,
     pub limit: Option<Bytes>,
@@ -62,6 +62,8 @@ struct State {
     uncommitted: VecDeque<(Time, Bytes)>,
     is_ending: bool,
     failure: Option<Failure>,
+    /// After a restart of qasd, its space is kept for its client's return.
+    _claim: Option<Arc<Claim>>,
 }
 
 impl Recorder {
@@ -79,6 +81,7 @@ impl Recorder {
             uncommitted: VecDeque::new(),
             is_ending: false,
             failure: None,
+            _claim: None,
         })));
         let own = Arc::clone(&recorder);
         THREADS.spawn(move || own.run(target))?;
@@ -100,6 +103,24 @@ impl Recorder {
         Ok(grant)
     }
 
+    /// A client that has returned writes again what it had sent. This puts it into the space that was
+    /// claimed for it, as best effort, and says whether there was such space.
+    pub fn rewrite(&self, offset: Bytes, data: &[u8]) -> Result<bool> {
+        let (target, range) = (self.0.lock().target.clone(), range_at(offset, data.len())?);
+        let Some(Target { inode, claim, .. }) = target.as_deref().filter(|target| {
+            let before = target.claim.range().start..target.from;
+            overlap(&before, &range) == widen(&range, target.inode.store.block_size)
+        }) else {
+            return Ok(false);
+        };
+        let locked = inode.lock_for_write(&range, Bytes::ZERO)?;
+        let part = |it: Extent| (it.at, &data[it.offset.as_usize()..][..it.size.as_usize()]);
+        let places = direct::stored(claim.within(range.clone()), offset);
+        let batch = Vec::from_iter(places.into_iter().map(part));
+        inode.store.device.write(&batch).map_err(ext2::Error::Io)?;
+        direct::attach(inode, &locked, claim, &range, Timestamp::now()).map(|()| true)
+    }
+
     /// Has the disk write no more. What it has written is kept.
     pub fn end(&self) {
         self.0.lock().is_ending = true;
@@ -119,11 +140,13 @@ impl Recorder {
         // This fails only if qasd has ended, and then it writes no more either.
         _ = target.stream.leave();
         self.note(target.file.sync().map_err(Failure::from));
-        drop(target);
         let mut state = self.0.lock();
-        if state.failure.is_none() {
-            state.recorded.durable = state.recorded.size;
+        match state.failure {
+            None => state.recorded.durable = state.recorded.size,
+            Some(Failure::Restart) => state._claim = Some(Arc::clone(&target.claim)),
+            Some(_) => {}
         }
+        drop(target);
         state.target = None;
         self.0.notify_all();
     }
@@ -161,7 +184,7 @@ impl Recorder {
         }
     }
 
-    fn note(&self, outcome: Result) {
+    pub fn note(&self, outcome: Result) {
         if let Err(failure) = outcome {
             if !matches!(failure, Failure::Restart) {
                 log::error!("a recording has failed: {failure}");

@@ -1,8 +1,9 @@
 //! The calls to dropsfs, from any number of threads and across its restarts.
 
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex};
 
-use dropsfs_api::inodes::{self, Call, Client as _, Error, Released};
+use dropsfs_api::inodes::{self, Call, Client as _, Error, Identity, LARGEST_TRANSFER, Released};
 use dropsfs_api::protocol::Client as _;
 use platform::{
     CallBuffer, Errno, Handle, Monitor, Namespace, OpenFlags, PAGE, Quota, clock, lock,
@@ -12,6 +13,7 @@ use units::Time;
 
 use super::nodes::Nodes;
 use super::unsynced::Unsynced;
+use super::window::Window;
 
 const MOST_IDLE_CONNECTIONS: usize = 64;
 /// Further calls wait, which leaves dropsfs handles for its other clients.
@@ -27,7 +29,9 @@ pub struct Client {
     /// Locked while a new session is brought up to date, so that no call comes before that.
     session: Mutex<Session>,
     /// Notified when there is something to [report](Client::report).
-    pub pending: Monitor<Pending>,
+    pub pending: Arc<Monitor<Pending>>,
+    /// Files share these counts of their changes, by inode number.
+    versions: [AtomicU64; 256],
 }
 
 #[derive(Default)]
@@ -50,20 +54,21 @@ pub struct Connection {
     handle: Handle,
     /// When its session began, which tells the generations of dropsfs apart.
     pub session: Time,
-    released: std::cell::Cell<Released>,
+    /// Once its session is up to date.
+    pending: Option<Arc<Monitor<Pending>>>,
     data: Option<CallBuffer>,
+    /// What `data` holds.
+    pub window: Window,
 }
 
 impl Connection {
-    /// The start of the memory that reads and writes pass through.
-    pub fn data(&mut self, size: usize) -> Result<&mut [u8]> {
-        if (self.data.as_mut()).is_none_or(|data| data.first(size).is_none()) {
-            let memory = self
-                .handle
-                .map(0, size.next_power_of_two().max(16 * PAGE))?;
-            self.data = Some(CallBuffer::new(memory));
-        }
-        Ok((self.data.as_mut().and_then(|data| data.first(size))).ok_or(Errno::INVALID)?)
+    /// The memory that reads and writes pass through.
+    pub fn data(&mut self) -> Result<&mut [u8]> {
+        let data = match &mut self.data {
+            Some(data) => data,
+            none => none.insert(CallBuffer::new(self.handle.map(0, LARGEST_TRANSFER)?)),
+        };
+        Ok(data.first(LARGEST_TRANSFER).ok_or(Errno::INVALID)?)
     }
 }
 
@@ -74,7 +79,13 @@ impl inodes::Client for Connection {
             Call::list { .. } | Call::read_link { .. } => 16 * PAGE,
             _ => PAGE / 4,
         };
-        (self.handle).ask_with_room(&(self.released.take(), call), room)?
+        // An earlier session's connection must not take what the present one is to be told.
+        let released = (self.pending.as_ref().map(|pending| pending.lock()))
+            .filter(|pending| pending.unsynced.session() == self.session)
+            .map(|mut pending| std::mem::take(&mut pending.released));
+        let answer = (self.handle).ask_with_room(&(released.unwrap_or_default(), call), room)?;
+        (self.pending.iter()).for_each(|pending| pending.lock().heard = clock::now());
+        answer
     }
 }
 
@@ -85,24 +96,24 @@ impl Client {
             nodes: Arc::clone(nodes),
             calls: Quota::new(MOST_CALLS, &[]),
             session: Mutex::default(),
-            pending: Monitor::default(),
+            pending: Arc::default(),
+            versions: [const { AtomicU64::new(0) }; _],
         }
     }
 
-    /// Makes `calls` on a connection of their own, and again after each restart that they meet.
-    pub fn with<T>(&self, mut calls: impl FnMut(&mut Connection) -> Result<T>) -> Result<T> {
+    /// Makes `calls` on a connection of their own, and again after each restart that they meet. It has no
+    /// open window, unless that of the `reader`.
+    pub fn with<T>(
+        &self,
+        reader: Option<u64>,
+        mut calls: impl FnMut(&mut Connection) -> Result<T>,
+    ) -> Result<T> {
         let _permit = self.calls.take(0);
         let attempt = |is_repeat: bool| {
-            let idle = (!is_repeat)
-                .then(|| lock(&self.session).idle.pop())
-                .flatten();
+            let idle = (!is_repeat).then(|| self.take_idle(reader)).flatten();
             let mut connection = idle.map_or_else(|| self.connect(), Ok)?;
-            connection
-                .released
-                .set(self.take_released(connection.session));
             let outcome = calls(&mut connection);
             if !matches!(outcome, Err(Error::Restart)) {
-                self.pending.lock().heard = clock::now();
                 let mut session = lock(&self.session);
                 if connection.session == session.began && session.idle.len() < MOST_IDLE_CONNECTIONS
                 {
@@ -117,24 +128,29 @@ impl Client {
         })
     }
 
-    /// An earlier session's connection must not take what the present one is to be told.
-    fn take_released(&self, session: Time) -> Released {
-        let mut pending = self.pending.lock();
-        match session == pending.unsynced.session() {
-            true => std::mem::take(&mut pending.released),
-            false => Released::default(),
-        }
+    fn take_idle(&self, reader: Option<u64>) -> Option<Connection> {
+        let idle = &mut lock(&self.session).idle;
+        let own =
+            (idle.iter()).rposition(|it| it.window.is_open() && Some(it.window.opening) == reader);
+        let position = own.or_else(|| idle.iter().rposition(|it| !it.window.is_open()))?;
+        Some(idle.remove(position))
+    }
+
+    /// It is counted up after each change to the file's content.
+    pub fn version(&self, file: Identity) -> &AtomicU64 {
+        &self.versions[file.inode as usize % self.versions.len()]
     }
 
     /// Waits for a dropsfs that is being restarted.
     fn connect(&self) -> Result<Connection> {
         let path = format!("{}:/", dropsfs_api::SCHEME);
         let handle = (self.namespace.reopen(&path, OpenFlags::empty())).map_err(|_| Errno::IO)?;
-        let connection = Connection {
+        let mut connection = Connection {
             session: handle.join_session().map_err(|error| error.errno())?,
             handle,
-            released: Default::default(),
+            pending: None,
             data: None,
+            window: Window::default(),
         };
         let mut session = lock(&self.session);
         if connection.session > session.began {
@@ -149,6 +165,7 @@ impl Client {
             }
             (session.began, session.idle) = (connection.session, Vec::new());
         }
+        connection.pending = Some(Arc::clone(&self.pending));
         Ok(connection)
     }
 
@@ -164,7 +181,7 @@ impl Client {
 
     /// Tells dropsfs what has been released, learns what is durable, and notices a restart.
     pub fn report(&self) -> Result<()> {
-        let (durable, session) = self.with(|it| Ok((it.durable()?, it.session)))?;
+        let (durable, session) = self.with(None, |it| Ok((it.durable()?, it.session)))?;
         self.pending.lock().unsynced.prune(session, durable);
         Ok(())
     }

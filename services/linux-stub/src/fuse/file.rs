@@ -1,6 +1,6 @@
 //! An open file or directory.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -10,6 +10,7 @@ use platform::{Errno, Result, clock, lock};
 use units::Bytes;
 
 use super::client::{self, Client, Connection};
+use super::window::Window;
 
 /// No restart is as quick as this.
 const JUST_NOW: Duration = Duration::from_millis(2);
@@ -48,7 +49,7 @@ impl File {
         let number = self.opening.number;
         let outcome = self
             .client
-            .with(|connection| match call(connection, number) {
+            .with(Some(number), |connection| match call(connection, number) {
                 Err(Error::UnknownOpening) => {
                     let opening = Opening {
                         is_returning: true,
@@ -72,23 +73,32 @@ impl File {
 
     /// Unless it fails, it shows the data to `reply`.
     pub fn read(&self, offset: Bytes, size: usize, mut reply: impl FnMut(&[u8])) -> Result<()> {
+        let asked = offset..offset + Bytes(size as u64);
         self.with(|connection, number| {
-            connection.data(size)?;
-            let size = connection.read(number, offset, size)?;
-            connection.data(size).map(|data| reply(data))
+            let version = self.client.version(self.identity).load(SeqCst);
+            if !connection.window.has(number, version, &asked) {
+                connection.window = Window::default();
+                connection.data()?;
+                let end = offset + Bytes(connection.read(number, offset, size)? as u64);
+                connection.window = Window::new(number, version, offset..end);
+            }
+            let part = connection.window.take(&asked);
+            connection.data().map(|data| reply(&data[part]))
         })
     }
 
     /// Says how much was written, which is less than all only if the rest would give an error.
     pub fn write(&self, offset: Bytes, data: &[u8], mut flags: WriteFlags) -> Result<usize> {
         let ((size, kept), session) = self.with(|connection, number| {
-            connection.data(data.len())?.copy_from_slice(data);
+            connection.window = Window::default();
+            connection.data()?[..data.len()].copy_from_slice(data);
             let written = connection.write(number, offset, data.len(), flags);
+            self.client.version(self.identity).fetch_add(1, SeqCst);
             // It may have been done, and must not be appended twice.
             flags.appends &= !matches!(written, Err(Error::Restart | Error::UnknownOpening));
             Ok((written?, connection.session))
         })?;
-        self.is_buffered.fetch_or(kept == Kept::Buffer, Relaxed);
+        self.is_buffered.fetch_or(kept == Kept::Buffer, SeqCst);
         (self.client).note(|it| {
             it.unsynced
                 .changed(clock::now(), session, self.identity, kept)
@@ -98,7 +108,7 @@ impl File {
 
     /// Whether dropsfs needs to know at once when it is closed.
     pub fn is_streamed(&self) -> bool {
-        self.has_rule || self.is_buffered.load(Relaxed)
+        self.has_rule || self.is_buffered.load(SeqCst)
     }
 
     /// For each `close`.

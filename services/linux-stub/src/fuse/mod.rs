@@ -1,7 +1,7 @@
 //! The volume as a folder of Linux's (Reuther 2006, 5.2.3).
 //!
 //! The kernel checks permissions, and `requests` translates each operation into a call of dropsfs's
-//! [inode protocol](dropsfs_api::inodes). No file data is kept here. What is kept is what a new dropsfs
+//! [inode protocol](dropsfs_api::inodes). No write is kept here. What is kept is what a new dropsfs
 //! must be told after a restart: the kernel's `nodes`, each open `file`, and what was `unsynced`.
 //!
 //! It must never let one program's wait for the disk hold up another, and never let a loss go unreported.
@@ -17,6 +17,7 @@ mod status;
 mod translate;
 mod tree;
 mod unsynced;
+mod window;
 
 use std::path::PathBuf;
 use std::sync::Arc;

@@ -10,7 +10,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use dropsfs_api::inodes::{Attributes, Caller, Changes, New, Usage};
+use dropsfs_api::inodes::{Attributes, Caller, Changes, LARGEST_TRANSFER, New};
 use fuser::*;
 use platform::Pool;
 use rustix::fs::FileType as Format;
@@ -76,14 +76,9 @@ impl Requests {
         find: impl FnOnce(&Tree, &[u8]) -> platform::Result<Attributes> + Send + 'static,
     ) {
         let name = name.as_bytes().to_vec();
-        self.serve(move |tree| {
-            answer!(reply, find(tree, &name), |found| {
-                reply.entry(
-                    &CACHE_TIME,
-                    &attributes(&tree.nodes, &found),
-                    generation(&found),
-                )
-            })
+        self.serve(move |tree| match find(tree, &name) {
+            Ok(found) => reply.entry(&CACHE_TIME, &attributes(&found), generation(&found)),
+            Err(error) => reply.error(errno(error)),
         });
     }
 
@@ -118,7 +113,7 @@ impl Requests {
     fn open_for(&self, caller: Caller, node: INodeNo, purpose: Purpose, reply: ReplyOpen) {
         self.serve(move |tree| {
             answer!(reply, tree.open(caller, node.0, purpose), |file| {
-                reply.opened(handle(&file), caching(&file, purpose))
+                reply.opened(handle(&file), caching(&file))
             })
         });
     }
@@ -131,7 +126,7 @@ impl Filesystem for Requests {
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
         _ = kernel.add_capabilities(wishes & kernel.capabilities());
-        _ = kernel.set_max_write(1 << 20);
+        _ = kernel.set_max_write(LARGEST_TRANSFER as u32);
         _ = kernel.set_max_background(128);
         Ok(())
     }
@@ -145,7 +140,7 @@ impl Filesystem for Requests {
     }
 
     fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.serve(move |tree| describe(tree, tree.stat(node.0), reply));
+        self.serve(move |tree| describe(tree.stat(node.0), reply));
     }
 
     fn setattr(
@@ -176,7 +171,7 @@ impl Filesystem for Requests {
             accessed: accessed.map(translate::new_time),
             modified: modified.map(translate::new_time),
         };
-        self.serve(move |tree| describe(tree, tree.change(node.0, changes), reply));
+        self.serve(move |tree| describe(tree.change(node.0, changes), reply));
     }
 
     fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
@@ -288,14 +283,9 @@ impl Filesystem for Requests {
         self.serve(move |tree| {
             let created = tree.create(caller, (parent.0, &name), mode as u16, purpose);
             answer!(reply, created, |(made, file)| {
-                let (attributes, flags) = (attributes(&tree.nodes, &made), caching(&file, purpose));
-                reply.created(
-                    &CACHE_TIME,
-                    &attributes,
-                    generation(&made),
-                    handle(&file),
-                    flags,
-                )
+                let (found, generation) = (attributes(&made), generation(&made));
+                let (handle, flags) = (handle(&file), caching(&file));
+                reply.created(&CACHE_TIME, &found, generation, handle, flags)
             })
         });
     }
@@ -418,26 +408,7 @@ impl Filesystem for Requests {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.serve(move |tree| {
-            answer!(
-                reply,
-                tree.usage(),
-                |Usage {
-                     space,
-                     inodes,
-                     free_inodes,
-                 }| reply.statfs(
-                    space.total,
-                    space.free,
-                    space.available,
-                    inodes.into(),
-                    free_inodes.into(),
-                    space.block_size,
-                    255,
-                    space.block_size,
-                )
-            )
-        });
+        self.serve(move |tree| answer!(reply, tree.usage(), |it| translate::statfs(it, reply)));
     }
 }
 
@@ -448,7 +419,7 @@ fn new(mode: u32) -> New {
     }
 }
 
-fn describe(tree: &Tree, outcome: platform::Result<Attributes>, reply: ReplyAttr) {
-    let outcome = outcome.map(|found| attributes(&tree.nodes, &found));
-    answer!(reply, outcome, |found| reply.attr(&CACHE_TIME, &found))
+fn describe(outcome: platform::Result<Attributes>, reply: ReplyAttr) {
+    answer!(reply, outcome, |it| reply
+        .attr(&CACHE_TIME, &attributes(&it)))
 }

@@ -4,17 +4,17 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use dropsfs_api::inodes::{Attributes, Caller, SetTime, WriteFlags};
+use dropsfs_api::inodes::{Attributes, Caller, Opening, SetTime, Usage, WriteFlags};
 use fuser::{
     FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, OpenAccMode, OpenFlags,
-    ReplyDirectory, Request, TimeOrNow,
+    ReplyDirectory, ReplyStatfs, Request, TimeOrNow,
 };
 use platform::{Errno, Result, Timestamp};
 use rustix::fs::FileType as Format;
 use units::Bytes;
 
 use super::file::File;
-use super::nodes::Nodes;
+use super::nodes;
 use super::tree::{Purpose, Tree};
 
 /// Programs size their reads and writes by this, and each of those is a trip through the kernel.
@@ -61,16 +61,13 @@ pub fn handle(file: &File) -> FileHandle {
 
 /// A stream must not queue behind the page cache's other traffic. A file that is only written has no use
 /// for its pages, and for a huge one that is only read, filling them would take half of the time.
-pub fn caching(file: &File, purpose: Purpose) -> FopenFlags {
+pub fn caching(file: &File) -> FopenFlags {
     // The kernel drops the pages when it sees another time or size.
     let mut flags = FopenFlags::FOPEN_KEEP_CACHE;
-    let is_only_written = purpose.writes && !purpose.reads;
-    let is_huge = purpose.reads && !purpose.writes && file.size >= HUGE;
-    flags.set(
-        FopenFlags::FOPEN_DIRECT_IO,
-        file.has_rule || is_only_written || is_huge,
-    );
-    flags.set(FopenFlags::FOPEN_NOFLUSH, !purpose.writes);
+    let Opening { reads, writes, .. } = file.opening;
+    let is_direct = file.has_rule || (writes && !reads) || (reads && !writes && file.size >= HUGE);
+    flags.set(FopenFlags::FOPEN_DIRECT_IO, is_direct);
+    flags.set(FopenFlags::FOPEN_NOFLUSH, !writes);
     flags
 }
 
@@ -88,7 +85,7 @@ pub fn list(
         _ = reply.add(INodeNo(number), next, FileType::Directory, name);
     }
     for entry in entries {
-        let number = INodeNo(tree.nodes.number(entry.inode));
+        let number = INodeNo(nodes::number(entry.inode));
         let name = OsStr::from_bytes(&entry.name);
         let is_full = reply.add(number, entry.next + DOTS, kind(entry.format), name);
         if is_full {
@@ -96,6 +93,22 @@ pub fn list(
         }
     }
     Ok(())
+}
+
+pub fn statfs(usage: Usage, reply: ReplyStatfs) {
+    let (space, size) = (usage.space, usage.space.block_size);
+    let (blocks, free, available) = (space.total, space.free, space.available);
+    let [inodes, free_inodes] = [usage.inodes, usage.free_inodes].map(u64::from);
+    reply.statfs(
+        blocks,
+        free,
+        available,
+        inodes,
+        free_inodes,
+        size,
+        255,
+        size,
+    );
 }
 
 fn kind(format: u16) -> FileType {
@@ -110,10 +123,10 @@ fn kind(format: u16) -> FileType {
     }
 }
 
-pub fn attributes(nodes: &Nodes, found: &Attributes) -> FileAttr {
+pub fn attributes(found: &Attributes) -> FileAttr {
     let (stat, kind) = (&found.stat, kind(found.format));
     FileAttr {
-        ino: INodeNo(nodes.number(found.identity.inode)),
+        ino: INodeNo(nodes::number(found.identity.inode)),
         size: stat.size,
         blocks: stat.allocated.div_ceil(512),
         atime: system_time(stat.accessed),

@@ -1,7 +1,7 @@
 //! The operations on names and attributes, by the kernel's numbers.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
 use dropsfs_api::inodes::{
@@ -15,7 +15,7 @@ use rustix::fs::FileType as Format;
 use super::client::{self, Client, Connection};
 use super::file::File;
 use super::hints::Hints;
-use super::nodes::Nodes;
+use super::nodes::{Nodes, ROOT};
 
 /// A directory's number, and a name in it.
 pub type Place<'a> = (u64, &'a [u8]);
@@ -45,12 +45,12 @@ impl Tree {
             files: Mutex::default(),
             openings: AtomicU64::new(1),
         };
-        tree.nodes.set_root(tree.ask(|it| it.root())?.identity);
+        (tree.nodes).remember(tree.ask(|it| it.root())?.identity, ROOT, b"");
         Ok(tree)
     }
 
     fn ask<T>(&self, call: impl Fn(&Connection) -> client::Result<T>) -> Result<T> {
-        (self.client.with(|connection| call(connection))).map_err(|error| match error {
+        (self.client.with(None, |connection| call(connection))).map_err(|error| match error {
             Error::Failed(errno) => errno,
             // The kernel then looks the name up again.
             Error::Deleted => Errno::STALE,
@@ -120,7 +120,9 @@ impl Tree {
 
     pub fn change(&self, number: u64, changes: Changes) -> Result<Attributes> {
         let file = self.nodes.identity(number)?;
-        self.alter(|it| it.change(file, changes), |_| [file])
+        let changed = self.alter(|it| it.change(file, changes), |_| [file]);
+        self.client.version(file).fetch_add(1, SeqCst);
+        changed
     }
 
     pub fn read_link(&self, number: u64) -> Result<ByteBuf> {
@@ -197,7 +199,7 @@ impl Tree {
 
     fn opening(&self, caller: Caller, Purpose { reads, writes }: Purpose, path: String) -> Opening {
         Opening {
-            number: self.openings.fetch_add(1, Relaxed),
+            number: self.openings.fetch_add(1, SeqCst),
             caller,
             reads,
             writes,

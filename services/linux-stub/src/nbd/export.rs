@@ -1,12 +1,10 @@
 //! A disk on offer, and the reservation that its connections share.
 
-use platform::{Namespace, process};
+use platform::{Namespace, RangeLock, process};
 use qasd_api::{Demand, Disk, Error, Grant, Queue, Reservation, Result};
 use units::{Bytes, Direction};
 
 use super::connection::MAX_SEGMENT;
-use super::locks::SectorLocks;
-
 use super::wire::Offer;
 
 /// What a connection can have under way. With a reservation it is two periods' worth, if that is more.
@@ -15,7 +13,8 @@ const MEMORY: (Bytes, Bytes) = (Bytes(2 * MAX_SEGMENT.0), Bytes::mib(64));
 
 pub struct Export {
     pub offer: Offer,
-    pub locks: SectorLocks,
+    /// A write to a part of a sector reads it, changes it and writes it back, and so needs it alone.
+    pub locks: RangeLock,
     pub depth: u32,
     memory: Bytes,
     disk: Disk,
@@ -41,7 +40,7 @@ impl Export {
                 sector: disk.geometry().sector,
                 read_only: config.read_only,
             },
-            locks: SectorLocks::default(),
+            locks: RangeLock::default(),
             depth: requests.clamp(DEPTH.0, DEPTH.1),
             memory: (size * requests.into()).clamp(MEMORY.0, MEMORY.1),
             disk,

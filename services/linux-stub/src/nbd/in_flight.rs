@@ -4,11 +4,9 @@ use std::io::{self, ErrorKind, Result};
 use std::ops::Range;
 use std::sync::Mutex;
 
-use platform::{Errno, Span, lock};
+use platform::{Errno, RangeGuard, Span, lock};
 use qasd_api::{Request, Submitter};
 use units::Direction;
-
-use super::locks::SectorLock;
 
 use super::slots::Slot;
 use super::wire::{self, Fault};
@@ -26,7 +24,7 @@ pub struct Segment<'a> {
     /// What is to be written over `data`, once the sector has been read.
     pub patch: Option<Vec<u8>>,
     pub fault: Option<Fault>,
-    pub lock: Option<SectorLock<'a>>,
+    pub lock: Option<RangeGuard>,
     pub slot: Slot<'a>,
     /// The queue in whose memory the slot is. It may have ended since.
     pub queue: Submitter,
@@ -42,9 +40,7 @@ impl Segment<'_> {
             return;
         }
         if self.step.direction == Direction::Write {
-            let mut bytes = vec![0; self.slot.bytes.len()];
-            span(&self.queue, &self.slot.bytes).copy_to(&mut bytes);
-            span(queue, &self.slot.bytes).copy_from(&bytes);
+            span(queue, &self.slot.bytes).copy_from_span(span(&self.queue, &self.slot.bytes));
         }
         self.queue = queue.clone();
     }

@@ -24,7 +24,7 @@ pub struct Intake<'c, 'a> {
     inbox: Box<[u8]>,
     unread: Range<usize>,
     /// How much the next read may take in.
-    appetite: usize,
+    read_size: usize,
     batch: Vec<Segment<'a>>,
     serial: u64,
 }
@@ -36,7 +36,7 @@ impl<'c, 'a> Intake<'c, 'a> {
             connection,
             inbox: vec![0; INBOX].into(),
             unread: 0..0,
-            appetite: INBOX,
+            read_size: INBOX,
             batch: Vec::new(),
             serial: 0,
         };
@@ -51,7 +51,7 @@ impl<'c, 'a> Intake<'c, 'a> {
             let asked = wire::Request::parse(&header).map_err(io::Error::other)?;
             let offer = &self.connection.export.offer;
             self.serial += 1;
-            self.appetite = INBOX;
+            self.read_size = INBOX;
             match (asked.command, asked.check(offer)) {
                 (Command::Disconnect, _) => return Ok(()),
                 (_, Err(fault)) => {
@@ -127,7 +127,11 @@ impl<'c, 'a> Intake<'c, 'a> {
             }
         }
         let Request { at, size, .. } = segment.step;
-        let lock = self.connection.export.locks.lock(at..at + size, is_patch);
+        let lock = self
+            .connection
+            .export
+            .locks
+            .request(at..at + size, is_patch);
         if !lock.is_granted() {
             self.submit()?;
             lock.wait();
@@ -144,7 +148,7 @@ impl<'c, 'a> Intake<'c, 'a> {
             match span.part(early.len()..span.size()) {
                 Some(rest) if rest.size() > 0 && !is_large => span = rest,
                 Some(rest) if is_large => {
-                    self.appetite = REQUEST_SIZE;
+                    self.read_size = REQUEST_SIZE;
                     self.submit()?;
                     return self.connection.socket.receive(rest);
                 }
@@ -200,7 +204,7 @@ impl<'c, 'a> Intake<'c, 'a> {
         self.submit()?;
         let mut socket = self.connection.socket;
         self.unread = loop {
-            match socket.read(&mut self.inbox[..self.appetite]) {
+            match socket.read(&mut self.inbox[..self.read_size]) {
                 Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 count => break 0..count?,

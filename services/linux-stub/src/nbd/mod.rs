@@ -1,7 +1,7 @@
 //! The block device: an NBD server over `disk:/`.
 //!
 //! Each connection has a queue of its own at qasd, and its data goes straight between the socket
-//! and that queue's memory. Connections share only an export's reservation and its [`locks`], and
+//! and that queue's memory. Connections share only an export's reservation and its sector locks, and
 //! hold neither while they wait for their client.
 
 mod clients;
@@ -10,8 +10,6 @@ mod export;
 mod handshake;
 mod in_flight;
 mod intake;
-mod locks;
-
 mod replies;
 mod slots;
 mod socket;

@@ -17,7 +17,7 @@ use super::socket::Part;
 use super::wire::{Fault, REPLY_SIZE};
 
 /// How soon a qasd that has died is noticed.
-const PATIENCE: Duration = Duration::from_millis(100);
+const LIVENESS_INTERVAL: Duration = Duration::from_millis(100);
 /// One send takes replies up to about this size, so that slots come free in a steady flow.
 const SEND_SIZE: usize = 256 << 10;
 const SEND_COUNT: usize = 128;
@@ -91,7 +91,7 @@ impl<'c, 'a> Replies<'c, 'a> {
         } = self.connection;
         while !in_flight.is_closed() {
             let limit = match self.outbox.is_empty() {
-                true => Some(PATIENCE),
+                true => Some(LIVENESS_INTERVAL),
                 false => (self.send()? == 0).then_some(Duration::ZERO),
             };
             match self.take_completions(limit) {

@@ -20,7 +20,7 @@ use platform::socket::{self, LARGEST_TRANSFER, SEND_TIME_LIMITS, SocketFile, UNI
 /// A send gives up after so long, so that its thread can do its other work.
 const SEND_LIMIT: Duration = Duration::from_millis(100);
 /// How soon a reader finds its socket shut down, if the system cannot wake it.
-const GLANCE: Duration = Duration::from_millis(200);
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
 pub enum Listener {
     Unix(UnixListener, SocketFile),
@@ -153,7 +153,10 @@ impl Socket {
     /// Does a read's waiting for it, and fails once the socket is shut down. On Linux, a thread that
     /// sleeps in `read` is also woken whenever the client takes a reply.
     fn await_input(&self) -> io::Result<()> {
-        let limit = self.is_shut.as_ref().map_or(Duration::MAX, |_| GLANCE);
+        let limit = self
+            .is_shut
+            .as_ref()
+            .map_or(Duration::MAX, |_| POLL_INTERVAL);
         while !self.is_shut.as_ref().is_some_and(|it| it.load(Relaxed)) {
             if self.waits_in_read || socket::has_input_within(&self.file, limit)? {
                 return Ok(());
@@ -164,10 +167,10 @@ impl Socket {
 
     /// Says how many bytes have gone, which is none if the client is not reading. It may shorten `parts`.
     pub fn send(&self, parts: &mut [Part<'_>]) -> io::Result<usize> {
-        let mut slot = LARGEST_TRANSFER;
+        let mut room = LARGEST_TRANSFER;
         for Part(part, _) in &mut *parts {
-            part.iov_len = part.iov_len.min(slot);
-            slot -= part.iov_len;
+            part.iov_len = part.iov_len.min(room);
+            room -= part.iov_len;
         }
         // SAFETY: a `Part` is an `iovec` of memory that is valid for reads while it lives.
         let sent = unsafe {

@@ -14,6 +14,8 @@ use crate::stream::{Feed, Flow, Stream, pump::Pump};
 use crate::{invalid, lock};
 
 impl Server for Opened {
+    type Failure = qasd_api::Error;
+
     /// The scheme answers this itself.
     fn status(&self) -> Result<Status> {
         Err(Errno::UNSUPPORTED.into())

@@ -30,8 +30,8 @@ const SLACK: Bytes = Bytes::kib(512);
 /// How far a file has been read or written in a row.
 #[derive(Default)]
 pub struct Run {
-    end: Bytes,
-    length: Bytes,
+    pub end: Bytes,
+    pub length: Bytes,
 }
 
 impl Run {
@@ -41,10 +41,6 @@ impl Run {
         }
         self.length += range.end.saturating_sub(self.end.max(range.start));
         self.end = self.end.max(range.end);
-        self.length
-    }
-
-    pub fn length(&self) -> Bytes {
         self.length
     }
 }
