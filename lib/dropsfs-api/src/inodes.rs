@@ -6,6 +6,8 @@
 //! that [names](Client::lookup) an inode adds one, and the inode outlives its names until all are
 //! [forgotten](Released).
 
+use std::ops::Range;
+
 use platform::{Errno, Space, Stat, Timestamp};
 use serde::{Deserialize, Serialize};
 use units::{Bytes, Time};
@@ -141,6 +143,17 @@ pub struct Usage {
     pub free_inodes: u32,
 }
 
+/// A `range` of the file that a reader is likely to want next. It stays `at` its place in a buffer until the
+/// opening's next read. The client maps that buffer's `size` at the opening's number, in pages.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Lent {
+    pub range: Range<Bytes>,
+    pub at: usize,
+    pub size: usize,
+    /// Tells one buffer from the next.
+    pub memory: Time,
+}
+
 /// What the client has done with. It travels with the next call, which saves calls for each file.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Released {
@@ -178,8 +191,7 @@ platform::protocol! {
     fn open(file: Identity, opening: Opening) -> Opened;
     /// From 0, or from an entry's `next`.
     fn list(opening: u64, from: u64) -> Vec<Entry>;
-    /// It may give more than was asked for, to a reader that is likely to want that next.
-    fn read(opening: u64, offset: Bytes, size: usize) -> usize;
+    fn read(opening: u64, offset: Bytes, size: usize) -> (usize, Option<Lent>);
     /// It writes less than all only if the rest would give an error.
     fn write(opening: u64, offset: Bytes, size: usize, flags: WriteFlags) -> (usize, Kept);
     /// Process `pid` has closed a descriptor. This fails if a write has failed since the opening.

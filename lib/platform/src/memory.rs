@@ -119,10 +119,9 @@ impl CallBuffer {
         crate::Mapping::of(&self.0)
     }
 
-    /// The first `size` bytes, if it has so many.
-    pub fn first(&mut self, size: usize) -> Option<&mut [u8]> {
-        let span = self.0.span(0..size)?;
+    pub fn get(&mut self, range: std::ops::Range<usize>) -> Option<&mut [u8]> {
+        let span = self.0.span(range)?;
         // SAFETY: the borrow keeps this process's other threads out, and the peer waits for its turn.
-        Some(unsafe { slice::from_raw_parts_mut(span.as_ptr(), size) })
+        Some(unsafe { slice::from_raw_parts_mut(span.as_ptr(), span.size()) })
     }
 }

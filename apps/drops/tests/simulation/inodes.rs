@@ -120,7 +120,7 @@ impl Opening for InodeFile {
         opening::filled(size, |data| {
             let got = (self.connection).read(self.number, Bytes(offset as u64), size);
             self.connection.buffer.whole().copy_to(data);
-            Ok(got.map_err(errno)?.min(size))
+            Ok(got.map_err(errno)?.0)
         })
     }
 

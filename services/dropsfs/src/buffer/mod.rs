@@ -41,7 +41,7 @@ pub struct Buffer {
     store: Arc<Store>,
     direction: Direction,
     is_reserved: bool,
-    slot_size: Bytes,
+    pub slot_size: Bytes,
     slots: usize,
     /// Notified when a slot is queued or finished, and when the buffer is retired.
     state: Monitor<State>,
@@ -49,6 +49,8 @@ pub struct Buffer {
 
 struct State {
     queue: Submitter,
+    /// When it got that.
+    connected: Time,
     /// Until it is retired and its slots are finished.
     reservation: Option<Arc<Reservation>>,
     small_commits: Option<SmallCommits>,
@@ -108,6 +110,7 @@ impl Buffer {
             slots,
             state: Monitor::new(State {
                 queue: queue.submitter(),
+                connected: clock::now(),
                 reservation: reservation.map(Arc::new),
                 small_commits: is_recording.then(|| store.commits.keep_small()),
                 is_retired: false,

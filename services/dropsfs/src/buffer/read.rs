@@ -3,6 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use dropsfs_api::inodes::Lent;
+use platform::Mapping;
 use units::Bytes;
 
 use super::{Buffer, Slot, State};
@@ -21,12 +23,13 @@ impl Source<'_> {
     /// the file has outgrown its stretch.
     fn is_in(self, slot: &Slot) -> bool {
         let end = slot.range.start + self.slot_size;
-        Arc::ptr_eq(&slot.inode, self.inode)
-            && slot
-                .watch
-                .as_ref()
-                .is_some_and(|watch| !watch.has_changed())
-            && (slot.range.end == end || self.size < end)
+        slot.is_current(self.inode) && (slot.range.end == end || self.size < end)
+    }
+}
+
+impl Slot {
+    fn is_current(&self, inode: &Arc<Inode>) -> bool {
+        Arc::ptr_eq(&self.inode, inode) && self.watch.as_ref().is_some_and(|it| !it.has_changed())
     }
 }
 
@@ -80,6 +83,24 @@ impl Buffer {
             }
         }
         done
+    }
+
+    /// What it holds of the file from `offset` on, in one slot.
+    pub fn lend(&self, inode: &Arc<Inode>, offset: Bytes) -> Option<Lent> {
+        let is_all_stored = (inode.buffer()).is_none_or(|it| it.end_of(inode.identity).is_none());
+        let state = self.state.lock();
+        let is_it = |slot: &&Slot| slot.is_current(inode) && slot.range.contains(&offset);
+        let slot = state.held.iter().find(is_it).filter(|_| is_all_stored)?;
+        Some(Lent {
+            range: slot.range.clone(),
+            at: self.place(slot.index, &slot.range).start,
+            size: state.queue.memory().size(),
+            memory: state.connected,
+        })
+    }
+
+    pub fn mapping(&self) -> Mapping {
+        Mapping::of(self.state.lock().queue.memory())
     }
 
     /// Asks for the stretches of `window` that are neither here nor on their way, as far as slots go.

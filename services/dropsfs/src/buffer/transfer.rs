@@ -305,6 +305,7 @@ impl Buffer {
                     state.backlog.extend(&transfer.requests);
                 }
                 (state.queue, *queue) = (new.submitter(), new);
+                state.connected = clock::now();
                 state.post_backlog();
             }
             Err(failure) => {

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use config::mount::OnRefusal;
@@ -18,8 +18,6 @@ use crate::failure::Result;
 /// at headers and indexes is shorter.
 const RULE_THRESHOLD: (Bytes, Bytes) = (Bytes::kib(256), Bytes::kib(512));
 const UNRESERVED_THRESHOLD: Bytes = Bytes::mib(1);
-/// It fits into a processor's second-level cache.
-const WINDOW: Bytes = Bytes::kib(512);
 
 /// Who opens which regular file, and what for.
 pub struct Opener<'a> {
@@ -48,7 +46,7 @@ pub struct Streaming {
 #[derive(Default)]
 struct Side {
     run: Run,
-    has_buffer: bool,
+    lender: Weak<Buffer>,
     /// If a rule covers it.
     applicant: Option<Applicant>,
 }
@@ -123,12 +121,9 @@ impl Streaming {
         }
     }
 
-    /// How much to send at least for a read at `offset`. Only a file that has no rule and goes on in a row
-    /// from its buffer gets more than it has asked for.
-    pub fn window(&self, offset: Bytes) -> Bytes {
-        let side = lock(&self.reading);
-        let is_fast = side.applicant.is_none() && side.has_buffer && side.run.end == offset;
-        if is_fast { WINDOW } else { Bytes::ZERO }
+    /// The buffer without a reservation that its last read came from. Only its own reads change that.
+    pub fn lender(&self) -> Option<Arc<Buffer>> {
+        lock(&self.reading).lender.upgrade()
     }
 
     pub fn ignore_rules(&self) {
@@ -152,11 +147,18 @@ impl Streaming {
         size: Bytes,
     ) -> Result<Option<(Arc<Buffer>, Bytes)>> {
         let mut side = lock(&self.reading);
+        let skipped = side.run.end..range.start;
+        if (side.lender.upgrade()).is_some_and(|it| skipped.end <= skipped.start + it.slot_size) {
+            // That has been read from what was lent.
+            side.run
+                .advance(skipped.start..skipped.end.max(skipped.start));
+        }
         let run = side.run.advance(range.clone());
         // The last bytes of a file are not worth getting a buffer for.
         let merit = if range.end < size { run } else { Bytes::ZERO };
         let buffer = self.buffer(Direction::Read, &side, merit)?;
-        side.has_buffer = buffer.is_some() && run > UNRESERVED_THRESHOLD;
+        side.lender =
+            (buffer.as_ref().filter(|it| !it.is_reserved())).map_or_else(Weak::new, Arc::downgrade);
         Ok(buffer.map(|buffer| {
             // A stream's whole buffer is what its guarantee rests on. One read after a seek is no run.
             let horizon = match run > range.end - range.start {

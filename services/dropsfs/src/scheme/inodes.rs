@@ -1,7 +1,9 @@
 //! The answers to the [inode protocol](dropsfs_api::inodes), for the mount on Linux.
 
+use std::sync::Arc;
+
 use dropsfs_api::inodes::{
-    Attributes, ByteBuf, Changes, Durable, Entry, Identity, Kept, LONGEST_LISTING, Name, New,
+    Attributes, ByteBuf, Changes, Durable, Entry, Identity, Kept, LONGEST_LISTING, Lent, Name, New,
     Opened, Opening, Server, Usage, WriteFlags,
 };
 use ext2::{Access, Cursor, File, Ino, Kind, Replace, User, Volume};
@@ -10,6 +12,7 @@ use units::Bytes;
 
 use super::session::Connection;
 use super::{FileScheme, translate};
+use crate::buffer::Buffer;
 use crate::data::{OpenFile, range_at};
 use crate::failure::{Failure, Result};
 use crate::rules::{Opener, Streaming};
@@ -213,10 +216,11 @@ impl Server for InodeCalls<'_> {
         Ok(entries.into_iter().map(translate::inode_entry).collect())
     }
 
-    fn read(&self, opening: u64, offset: Bytes, size: usize) -> Result<usize> {
+    fn read(&self, opening: u64, offset: Bytes, size: usize) -> Result<(usize, Option<Lent>)> {
         let file = self.connection.session.opening(opening)?;
-        let size = size.max(file.streaming.window(offset).as_usize());
-        (self.connection).with_data(size, |data| file.read(offset, data))
+        let size = (self.connection).with_data(size, |data| file.read(offset, data))?;
+        let lend = |buffer: Arc<Buffer>| buffer.lend(&file.inode, offset + Bytes(size as u64));
+        Ok((size, file.streaming.lender().and_then(lend)))
     }
 
     fn write(

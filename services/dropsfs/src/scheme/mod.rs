@@ -268,7 +268,7 @@ impl Scheme for FileScheme {
                 return stream.lend(offset);
             }
             if let Some(connection) = open.connection.get() {
-                return connection.lend();
+                return connection.lend(offset);
             }
             let mut access = OpenFlags::READ;
             access.set(OpenFlags::WRITE, writable);

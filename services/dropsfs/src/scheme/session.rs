@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, Weak};
 
 use dropsfs_api::inodes::{LARGEST_TRANSFER, Released};
 use ext2::{File, Ino, Volume};
-use platform::{CallBuffer, Caller, Errno, Mapping, Memory, clock, lock, process};
+use platform::{CallBuffer, Caller, Errno, Mapping, Memory, PAGE, clock, lock, process};
 use units::Time;
 
 use crate::data::OpenFile;
@@ -92,7 +92,11 @@ impl Session {
 }
 
 impl Connection {
-    pub fn lend(&self) -> Result<Mapping> {
+    pub fn lend(&self, offset: u64) -> Result<Mapping> {
+        if offset > 0 {
+            let file = self.session.opening(offset / PAGE as u64)?;
+            return Ok(file.streaming.lender().ok_or(Errno::INVALID)?.mapping());
+        }
         let memory = Memory::new(LARGEST_TRANSFER)?;
         Ok(lock(&self.data).insert(CallBuffer::new(memory)).lend())
     }
@@ -103,6 +107,6 @@ impl Connection {
         action: impl FnOnce(&mut [u8]) -> Result<T>,
     ) -> Result<T> {
         let mut data = lock(&self.data);
-        action((data.as_mut().and_then(|data| data.first(size))).ok_or(Errno::INVALID)?)
+        action((data.as_mut().and_then(|data| data.get(0..size))).ok_or(Errno::INVALID)?)
     }
 }

@@ -13,11 +13,12 @@ use units::Time;
 
 use super::nodes::Nodes;
 use super::unsynced::Unsynced;
-use super::window::Window;
 
 const MOST_IDLE_CONNECTIONS: usize = 64;
 /// Further calls wait, which leaves dropsfs handles for its other clients.
 const MOST_CALLS: u64 = 1024;
+/// Each keeps a buffer's memory alive while its file is open.
+const MOST_WINDOWS: u64 = 32;
 const LOOKUPS_PER_MESSAGE: usize = 32 << 10;
 
 pub type Result<T> = std::result::Result<T, Error>;
@@ -26,6 +27,7 @@ pub struct Client {
     namespace: Namespace,
     nodes: Arc<Nodes>,
     calls: Quota,
+    pub windows: Quota,
     /// Locked while a new session is brought up to date, so that no call comes before that.
     session: Mutex<Session>,
     /// Notified when there is something to [report](Client::report).
@@ -51,14 +53,12 @@ pub struct Pending {
 }
 
 pub struct Connection {
-    handle: Handle,
+    pub handle: Handle,
     /// When its session began, which tells the generations of dropsfs apart.
     pub session: Time,
     /// Once its session is up to date.
     pending: Option<Arc<Monitor<Pending>>>,
     data: Option<CallBuffer>,
-    /// What `data` holds.
-    pub window: Window,
 }
 
 impl Connection {
@@ -68,7 +68,7 @@ impl Connection {
             Some(data) => data,
             none => none.insert(CallBuffer::new(self.handle.map(0, LARGEST_TRANSFER)?)),
         };
-        Ok(data.first(LARGEST_TRANSFER).ok_or(Errno::INVALID)?)
+        Ok(data.get(0..LARGEST_TRANSFER).ok_or(Errno::INVALID)?)
     }
 }
 
@@ -95,22 +95,20 @@ impl Client {
             namespace: namespace.clone(),
             nodes: Arc::clone(nodes),
             calls: Quota::new(MOST_CALLS, &[]),
+            windows: Quota::new(MOST_WINDOWS, &[]),
             session: Mutex::default(),
             pending: Arc::default(),
             versions: [const { AtomicU64::new(0) }; _],
         }
     }
 
-    /// Makes `calls` on a connection of their own, and again after each restart that they meet. It has no
-    /// open window, unless that of the `reader`.
-    pub fn with<T>(
-        &self,
-        reader: Option<u64>,
-        mut calls: impl FnMut(&mut Connection) -> Result<T>,
-    ) -> Result<T> {
+    /// Makes `calls` on a connection of their own, and again after each restart that they meet.
+    pub fn with<T>(&self, mut calls: impl FnMut(&mut Connection) -> Result<T>) -> Result<T> {
         let _permit = self.calls.take(0);
         let attempt = |is_repeat: bool| {
-            let idle = (!is_repeat).then(|| self.take_idle(reader)).flatten();
+            let idle = (!is_repeat)
+                .then(|| lock(&self.session).idle.pop())
+                .flatten();
             let mut connection = idle.map_or_else(|| self.connect(), Ok)?;
             let outcome = calls(&mut connection);
             if !matches!(outcome, Err(Error::Restart)) {
@@ -128,14 +126,6 @@ impl Client {
         })
     }
 
-    fn take_idle(&self, reader: Option<u64>) -> Option<Connection> {
-        let idle = &mut lock(&self.session).idle;
-        let own =
-            (idle.iter()).rposition(|it| it.window.is_open() && Some(it.window.opening) == reader);
-        let position = own.or_else(|| idle.iter().rposition(|it| !it.window.is_open()))?;
-        Some(idle.remove(position))
-    }
-
     /// It is counted up after each change to the file's content.
     pub fn version(&self, file: Identity) -> &AtomicU64 {
         &self.versions[file.inode as usize % self.versions.len()]
@@ -150,7 +140,6 @@ impl Client {
             handle,
             pending: None,
             data: None,
-            window: Window::default(),
         };
         let mut session = lock(&self.session);
         if connection.session > session.began {
@@ -181,7 +170,7 @@ impl Client {
 
     /// Tells dropsfs what has been released, learns what is durable, and notices a restart.
     pub fn report(&self) -> Result<()> {
-        let (durable, session) = self.with(None, |it| Ok((it.durable()?, it.session)))?;
+        let (durable, session) = self.with(|it| Ok((it.durable()?, it.session)))?;
         self.pending.lock().unsynced.prune(session, durable);
         Ok(())
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use dropsfs_api::inodes::{Client as _, Entry, Error, Identity, Kept, Opened, Opening, WriteFlags};
 use dropsfs_api::losses::Seen;
-use platform::{Errno, Result, clock, lock};
+use platform::{CallBuffer, Errno, PAGE, Result, clock, lock};
 use units::Bytes;
 
 use super::client::{self, Client, Connection};
@@ -25,6 +25,7 @@ pub struct File {
     /// Whether dropsfs has had a write of it in a buffer.
     is_buffered: AtomicBool,
     seen: Mutex<Seen>,
+    window: Mutex<Window>,
 }
 
 impl File {
@@ -37,6 +38,7 @@ impl File {
             identity,
             client: Arc::clone(client),
             is_buffered: AtomicBool::new(false),
+            window: Mutex::default(),
             seen: Mutex::new(client.pending.lock().unsynced.losses.at_open(identity)),
         }
     }
@@ -49,7 +51,7 @@ impl File {
         let number = self.opening.number;
         let outcome = self
             .client
-            .with(Some(number), |connection| match call(connection, number) {
+            .with(|connection| match call(connection, number) {
                 Err(Error::UnknownOpening) => {
                     let opening = Opening {
                         is_returning: true,
@@ -73,24 +75,35 @@ impl File {
 
     /// Unless it fails, it shows the data to `reply`.
     pub fn read(&self, offset: Bytes, size: usize, mut reply: impl FnMut(&[u8])) -> Result<()> {
-        let asked = offset..offset + Bytes(size as u64);
-        self.with(|connection, number| {
-            let version = self.client.version(self.identity).load(SeqCst);
-            if !connection.window.has(number, version, &asked) {
-                connection.window = Window::default();
-                connection.data()?;
-                let end = offset + Bytes(connection.read(number, offset, size)? as u64);
-                connection.window = Window::new(number, version, offset..end);
-            }
-            let part = connection.window.take(&asked);
-            connection.data().map(|data| reply(&data[part]))
-        })
+        let version = self.client.version(self.identity).load(SeqCst);
+        let mut window = lock(&self.window);
+        if let Some(data) = window.find(version, offset..offset + Bytes(size as u64)) {
+            reply(data);
+            return Ok(());
+        }
+        window.begin_call();
+        drop(window);
+        let outcome = self.with(|connection, number| {
+            connection.data()?;
+            let (size, lent) = connection.read(number, offset, size)?;
+            connection.data().map(|data| reply(&data[..size]))?;
+            Ok(lent)
+        });
+        let mut window = lock(&self.window);
+        window.end_call(version, outcome.clone().unwrap_or(None));
+        if let Some(lent) = window.unmapped()
+            && let Some(permit) = self.client.windows.try_take(0, 1)
+            && let Ok(memory) =
+                self.with(|it, number| Ok(it.handle.map(number * PAGE as u64, lent.size)?))
+        {
+            window.memory = Some((lent.memory, CallBuffer::new(memory), permit));
+        }
+        outcome.map(drop)
     }
 
     /// Says how much was written, which is less than all only if the rest would give an error.
     pub fn write(&self, offset: Bytes, data: &[u8], mut flags: WriteFlags) -> Result<usize> {
         let ((size, kept), session) = self.with(|connection, number| {
-            connection.window = Window::default();
             connection.data()?[..data.len()].copy_from_slice(data);
             let written = connection.write(number, offset, data.len(), flags);
             self.client.version(self.identity).fetch_add(1, SeqCst);

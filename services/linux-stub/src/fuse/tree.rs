@@ -50,7 +50,7 @@ impl Tree {
     }
 
     fn ask<T>(&self, call: impl Fn(&Connection) -> client::Result<T>) -> Result<T> {
-        (self.client.with(None, |connection| call(connection))).map_err(|error| match error {
+        (self.client.with(|connection| call(connection))).map_err(|error| match error {
             Error::Failed(errno) => errno,
             // The kernel then looks the name up again.
             Error::Deleted => Errno::STALE,
