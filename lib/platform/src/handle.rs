@@ -13,6 +13,13 @@ use crate::{
 pub struct Handle(pub(crate) os::Connection);
 
 impl Handle {
+    /// The client's side of [`Scheme::expects_bursts`](crate::Scheme::expects_bursts): it spins for
+    /// each reply for a moment, as long as that pays.
+    #[cfg(target_os = "linux")]
+    pub fn expect_bursts(&mut self) {
+        self.0.spin = Some(Default::default());
+    }
+
     pub fn stat(&self) -> Result<Stat> {
         self.0.stat()
     }

@@ -5,6 +5,7 @@ use std::sync::Mutex;
 
 use serde::de::DeserializeOwned;
 
+use super::spin::AdaptiveSpin;
 use super::wire::{Operation, Socket, Wire};
 use super::{Pages, sockets::Folder};
 use crate::{Entry, Errno, OpenFlags, Result, Space, Stat, Timestamp, lock, message};
@@ -12,6 +13,7 @@ use crate::{Entry, Errno, OpenFlags, Result, Space, Stat, Timestamp, lock, messa
 pub struct Connection {
     wire: Mutex<Box<dyn Wire>>,
     scheme: String,
+    pub spin: Option<Mutex<AdaptiveSpin>>,
 }
 
 pub fn remove(folder: Option<&Path>, scheme: &str, path: &str, directory: bool) -> Result<()> {
@@ -34,6 +36,7 @@ impl Connection {
         Ok(Self {
             wire: Mutex::new(connect(folder, scheme)?),
             scheme: scheme.to_owned(),
+            spin: None,
         })
     }
 
@@ -67,6 +70,9 @@ impl Connection {
         let mut wire = lock(&self.wire);
         // A service that turns us away says why and hangs up, so look for a reply in any case.
         _ = wire.send(&head, body, None);
+        if let Some(spin) = &self.spin {
+            lock(spin).until(|| !wire.is_worth_spinning());
+        }
         let frame = wire.receive()?;
         let reply = reply.get_mut(..frame.body_size);
         wire.fill(reply.ok_or(Errno::BAD_MESSAGE)?)?;

@@ -1,4 +1,4 @@
-//! Spinning for a client's next call.
+//! Spinning for a client's next call, or for a service's reply.
 //!
 //! Waking an idle core can take longer than the call, above all on a virtual machine. It never yields the
 //! processor meanwhile: a busy machine would not give that back in time.

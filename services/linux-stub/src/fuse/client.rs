@@ -154,6 +154,7 @@ impl Client {
             }
             (session.began, session.idle) = (connection.session, Vec::new());
         }
+        connection.handle.expect_bursts();
         connection.pending = Some(Arc::clone(&self.pending));
         Ok(connection)
     }
