@@ -1,13 +1,15 @@
 //! What a rule promises to a program that keeps to its rate.
 
 use std::cell::Cell;
+use std::io::Write;
 use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
+use dropsfs_api::{Demand, Stream};
 use platform::sim::Process;
 use platform::{Errno, OpenFlags, clock};
-use units::Bytes;
+use units::{Bytes, Direction};
 
 use crate::model::compare;
 use crate::opening::Way;
@@ -172,4 +174,42 @@ fn a_restart_of_dropsfs_loses_nothing_that_a_paced_recorder_has_written() {
 #[test]
 fn a_restart_of_qasd_loses_nothing_that_a_paced_recorder_has_written() {
     for_each_seed(SEEDS, || record_through(&[Fault::KillQasd]));
+}
+
+#[test]
+fn a_recording_keeps_its_space_on_a_full_volume_through_restarts_of_qasd() {
+    for_each_seed(SEEDS, || {
+        let mut system = System::start(Bytes::mib(32));
+        let take = Rc::new(noise(12 << 20));
+        let data = Rc::clone(&take);
+        let recorder = Process::start("recorder", move || {
+            let demand = Demand::new("take", Direction::Write, "1 MiB/s".parse().unwrap());
+            let limit = Some(Bytes::of(&data));
+            let mut recording = (volume().record(&url("plain/take"), &demand, limit)).unwrap();
+            platform::process::announce_ready();
+            recording.start().unwrap();
+            recording.write_all(&data).unwrap();
+            assert_eq!(Some(recording.finish().unwrap().durable), limit);
+        });
+        assert!(recorder.wait_until_ready());
+        let rival = Process::start("rival", || {
+            let file = volume().create(&url("plain/rival")).unwrap();
+            loop {
+                let end = Bytes(file.stat().unwrap().size);
+                if file.write_at(end, &[1; 1 << 20]).is_err() {
+                    sleep(SECOND / 1000);
+                }
+            }
+        });
+        while recorder.is_alive() {
+            sleep(SECOND + any_time(4 * SECOND));
+            system.suffer(Fault::KillQasd);
+        }
+
+        assert!(volume().status().unwrap().free < Bytes::mib(1));
+        rival.kill();
+        system.stop();
+        let stored = system::stored("plain/take").unwrap();
+        assert_eq!(compare(&stored, &take), Ok(()));
+    });
 }

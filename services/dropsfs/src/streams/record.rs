@@ -75,8 +75,9 @@ impl Streams {
         }
         let least = (from + recorder::least_ahead(inner.grant())).round_up(request_size);
         let end = limit.unwrap_or(least);
+        let reaches = |claimed: Range<Bytes>| (claimed.start..=claimed.end).contains(&from);
         let former = lock(&inode.recording).upgrade();
-        let claim = match former.filter(|it| demand.returning && it.range().contains(&from)) {
+        let claim = match former.filter(|it| demand.returning && reaches(it.range())) {
             Some(former) => former,
             None => Arc::new(claim(&open.file, from..end)?),
         };

@@ -186,3 +186,30 @@ fn pjdfstest_finds_no_fault() {
     assert!(report.contains(" 0 failed"), "{report}");
     mount.stop();
 }
+
+/// Such a file bypasses the page cache, and most of its reads are answered without a call to dropsfs.
+#[test]
+fn a_fast_reader_of_a_huge_file_sees_each_change_just_ahead_of_it() {
+    const CALL: usize = 64 << 10;
+    let Some(mount) = Mounted::start("256MiB", "") else {
+        return;
+    };
+    let (path, mut data) = (mount.path("huge"), noise(3, 32 << 20));
+    let writer = File::create(&path).unwrap();
+    writer.write_all_at(&data, 0).unwrap();
+    writer.set_len(1 << 30).unwrap();
+
+    let (reader, mut found) = (File::open(&path).unwrap(), vec![0; CALL]);
+    let end = data.len() - (1 << 20);
+    for offset in (0..end).step_by(CALL) {
+        if offset % (45 * CALL) == 0 {
+            data[offset + 5..][..7].copy_from_slice(b"patched");
+            writer.write_all_at(b"patched", offset as u64 + 5).unwrap();
+        }
+        reader.read_exact_at(&mut found, offset as u64).unwrap();
+        assert!(found == data[offset..][..CALL], "at {offset}");
+    }
+    writer.set_len(end as u64 + 10).unwrap();
+    assert_eq!(reader.read_at(&mut found, end as u64).unwrap(), 10);
+    mount.stop();
+}
