@@ -1,4 +1,4 @@
-//! The mount, measured side by side: `cargo bench -p drops --bench mount [-- fuse2fs|model|recorder|player|power]`.
+//! The mount, measured side by side: `cargo bench -p drops --bench mount [-- fuse2fs|model|recorder|player|power|restart]`.
 
 #[allow(dead_code)]
 #[path = "../tests/commands/rig.rs"]
@@ -16,6 +16,9 @@ use units::Bytes;
 
 const MODEL: &str = "model = 'hdd-7200'";
 const CALL: usize = 128 << 10;
+const CALLS_A_SECOND: u32 = 25;
+/// That makes 6.57 Mbit/s.
+const FRAME: usize = 32_850;
 const RULE: &str = "[[reserve]]\npath = '/cameras/**'\nbandwidth = '1 MiB/s'";
 const FLOOD: &str = "fio --output-format=json --output=fio.json --group_reporting --time_based \
     --filename=mnt/large --size=2g --direct=1 --ioengine=psync --bs=64k --runtime=3600 --thread \
@@ -24,12 +27,13 @@ const FLOOD: &str = "fio --output-format=json --output=fio.json --group_reportin
 
 fn main() {
     let chosen = Vec::from_iter(std::env::args().skip(1).filter(|word| word != "--bench"));
-    let parts: [(&str, fn()); 5] = [
+    let parts: [(&str, fn()); 6] = [
         ("fuse2fs", against_fuse2fs),
         ("model", against_dropsfs),
         ("recorder", recorder),
         ("player", player),
         ("power", power_cuts),
+        ("restart", restarts),
     ];
     for (name, part) in parts {
         if chosen.is_empty() || chosen.iter().any(|word| word == name) {
@@ -217,11 +221,38 @@ fn player() {
     }
 }
 
+/// Writes at a camera's pace, and gives the time of the longest call.
+fn record_frames(file: &mut File, calls: u32) -> f64 {
+    let start = Instant::now();
+    let write = |call| {
+        let due = start + Duration::from_secs(1) * call / CALLS_A_SECOND;
+        std::thread::sleep(due.saturating_duration_since(Instant::now()));
+        seconds(|| file.write_all(&[7; FRAME]).unwrap())
+    };
+    (0..calls).map(write).fold(0.0, f64::max)
+}
+
+/// How long a recording waits when dropsfs is killed. It must lose nothing.
+fn restarts() {
+    let (rig, _tmpfs) = volume_to_flood();
+    let _up = up(&rig, MODEL, RULE);
+    let mut waits = [80, 87, 94, 101, 108].map(|calls| {
+        let path = rig.path(&format!("mnt/cameras/{calls}"));
+        let dropsfs = Dropsfs::new(&rig.namespace()).status().unwrap().service;
+        let mut file = File::create(&path).unwrap();
+        record_frames(&mut file, calls);
+        rig::signal("KILL", dropsfs.pid);
+        let longest = record_frames(&mut file, calls);
+        file.sync_all().unwrap();
+        assert!(fs::read(path).unwrap() == vec![7; 2 * calls as usize * FRAME]);
+        longest
+    });
+    waits.sort_by(f64::total_cmp);
+    println!("Seconds that a recording's write waits for a restart of dropsfs: {waits:.2?}");
+}
+
 /// How much of a recording is missing after all that was in memory has been lost.
 fn power_cuts() {
-    const CALLS_A_SECOND: u32 = 25;
-    /// That makes 6.57 Mbit/s.
-    const SIZE: usize = 32_850;
     let (rig, _tmpfs) = volume_to_flood();
     for (title, is_flooded) in [("alone", false), ("under the flood", true)] {
         let mut losses = [400, 431, 462, 493, 524].map(|calls| {
@@ -231,17 +262,12 @@ fn power_cuts() {
             let status = rig.json("status");
             let services = status["services"].as_array().unwrap().iter();
             let pids = Vec::from_iter(services.map(|it| it["pid"].to_string()));
-            // It starts now: a new process would close its copy of the file, and so flush that.
             let script = format!("read cut; kill -s KILL {} {}", system.pid(), pids.join(" "));
             let mut switch = rig.command("sh", "-c");
             let mut switch = switch.arg(script).stdin(Stdio::piped()).spawn().unwrap();
 
-            let (mut file, start) = (File::create(rig.path(&name)).unwrap(), Instant::now());
-            for call in 0..calls {
-                let due = start + Duration::from_secs(1) * call / CALLS_A_SECOND;
-                std::thread::sleep(due.saturating_duration_since(Instant::now()));
-                file.write_all(&[7; SIZE]).unwrap();
-            }
+            let mut file = File::create(rig.path(&name)).unwrap();
+            record_frames(&mut file, calls);
             // This closes its input.
             assert!(switch.wait().unwrap().success());
             system.wait();
@@ -253,7 +279,7 @@ fn power_cuts() {
             let _up = up(&rig, "", "");
             let kept = fs::read(rig.path(&name)).unwrap_or_default();
             let intact = kept.iter().take_while(|&&byte| byte == 7).count();
-            (f64::from(calls) - intact as f64 / SIZE as f64) / f64::from(CALLS_A_SECOND)
+            (f64::from(calls) - intact as f64 / FRAME as f64) / f64::from(CALLS_A_SECOND)
         });
         losses.sort_by(f64::total_cmp);
         println!("Seconds of a recording that a power cut takes, {title}: {losses:.1?}");
