@@ -67,13 +67,12 @@ impl Tx<'_> {
         Ok(inode::is_linked(&content[range]))
     }
 
-    /// The inode that a caller names: one that has a name, or is open.
+    /// The inode that a caller names: one that has a name, or has lost it while open.
     pub fn inode(&mut self, ino: Ino) -> Attempt<Inode> {
         ensure!(self.is_ordinary(ino), Error::NotFound);
-        ensure!(
-            self.is_linked(ino)? || self.state.open.contains_key(&ino),
-            Error::NotFound
-        );
+        // A number that is merely held may be free.
+        let is_removed = (self.state.open.get(&ino)).is_some_and(|opened| opened.is_removed);
+        ensure!(is_removed || self.is_linked(ino)?, Error::NotFound);
         self.any_inode(ino)
     }
 

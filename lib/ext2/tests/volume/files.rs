@@ -292,3 +292,12 @@ fn bad_names_and_numbers_are_refused() {
     assert_eq!(still_open.list(ext2::Cursor::START, 9).unwrap(), []);
     unmount_clean(&disk, &volume);
 }
+
+#[test]
+fn holding_a_free_number_makes_no_file_and_no_damage() {
+    let (disk, volume) = mount(formatted(Bytes::mib(16)));
+    let held = volume.hold(Ino(100));
+    assert!(matches!(volume.stat(Ino(100)), Err(Error::NotFound)));
+    drop(held);
+    unmount_clean(&disk, &volume);
+}
