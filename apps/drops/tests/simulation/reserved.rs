@@ -37,15 +37,18 @@ struct Flood {
 
 impl Flood {
     fn start() -> Self {
-        const SIZE: usize = 32 << 20;
-        put("plain/large", &noise(SIZE));
+        Self::of_size(32 << 20)
+    }
+
+    fn of_size(size: usize) -> Self {
+        put("plain/large", &noise(size));
         let longest_call = Rc::new(Cell::new(Duration::ZERO));
         let start_reader = |_| {
             let longest = Rc::clone(&longest_call);
             Process::start("reader", move || {
                 let (file, mut data) = (volume().open(&url("plain/large")).unwrap(), [0; 1 << 16]);
                 loop {
-                    let (start, offset) = (clock::now(), fastrand::u64(..SIZE as u64));
+                    let (start, offset) = (clock::now(), fastrand::u64(..size as u64));
                     file.read_at(Bytes(offset), &mut data).unwrap();
                     longest.set(longest.get().max(clock::now() - start));
                 }
@@ -211,5 +214,35 @@ fn a_recording_keeps_its_space_on_a_full_volume_through_restarts_of_qasd() {
         system.stop();
         let stored = system::stored("plain/take").unwrap();
         assert_eq!(compare(&stored, &take), Ok(()));
+    });
+}
+
+/// Until then, a restart of dropsfs would take the file with all that was written to it.
+#[test]
+fn a_new_file_is_durable_within_seconds_beside_greedy_readers_and_writers() {
+    for_each_seed(SEEDS, || {
+        let system = System::with_cache(Bytes::mib(160), "32MiB");
+        let flood = Flood::of_size(128 << 20);
+        // The volume goes by the last few seconds, in which the disk was fast.
+        sleep(5 * SECOND);
+        let start_writer = |_| {
+            Process::start("writer", || {
+                let file = (volume().open_with(&url("plain/large"), OpenFlags::WRITE, 0)).unwrap();
+                loop {
+                    let offset = Bytes::kib(64 * fastrand::u64(..2048));
+                    file.write_at(offset, &[1; 1 << 16]).unwrap();
+                }
+            })
+        };
+        let writers = Vec::from_iter((0..2).map(start_writer));
+        sleep(2 * SECOND);
+
+        let start = clock::now();
+        put("reserved/take", b"new");
+        let took = clock::now() - start;
+        assert!(took < 8 * SECOND, "it took {took:?}");
+        writers.into_iter().for_each(Process::kill);
+        flood.stop();
+        system.stop();
     });
 }

@@ -18,6 +18,7 @@ use crate::{SECOND, any_time, one_in, sleep};
 /// In bytes a second, for each file in the folder `reserved`.
 pub const RULE_RATE: usize = 1 << 20;
 const IMAGE: &str = "disk.img";
+const SETTINGS: &str = "system.toml";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fault {
@@ -51,12 +52,7 @@ pub fn url(path: &str) -> String {
 }
 
 fn settings() -> config::System {
-    let text = format!(
-        "[[disk]]\npath = '{IMAGE}'\nmodel = 'hdd-7200'\n\
-         [dropsfs]\ndevice = 'disk:/0'\ncache = '4MiB'\n\
-         [[reserve]]\npath = '/reserved/**'\nbandwidth = '{RULE_RATE} B/s'"
-    );
-    config::System::parse(Path::new("system.toml"), text).unwrap()
+    config::System::load(Path::new(SETTINGS)).unwrap()
 }
 
 fn run_qasd() {
@@ -74,6 +70,16 @@ fn ready(service: Process) -> Process {
 
 impl System {
     pub fn start(size: Bytes) -> Self {
+        Self::with_cache(size, "4MiB")
+    }
+
+    pub fn with_cache(size: Bytes, cache: &str) -> Self {
+        let settings = format!(
+            "[[disk]]\npath = '{IMAGE}'\nmodel = 'hdd-7200'\n\
+             [dropsfs]\ndevice = 'disk:/0'\ncache = '{cache}'\n\
+             [[reserve]]\npath = '/reserved/**'\nbandwidth = '{RULE_RATE} B/s'"
+        );
+        fs::write(SETTINGS, settings).unwrap();
         // A block that was never written must not pass for a hole.
         let mut image = fs::File::create_new(IMAGE).unwrap();
         io::copy(&mut io::repeat(0xEE).take(size.0), &mut image).unwrap();

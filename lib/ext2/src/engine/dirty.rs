@@ -3,8 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
+use platform::clock;
+use units::Time;
+
 use super::waiting::End;
-use super::{Engine, Guard};
+use super::{Engine, Guard, State};
 use crate::device::Buf;
 use crate::runs::{Block, Run, RunSet};
 use crate::{Ino, Result};
@@ -17,6 +20,8 @@ pub struct Dirty {
     data: BTreeMap<(Ino, Block), Buf>,
     flights: BTreeMap<u64, Flight>,
     next_flight: u64,
+    /// The blocks that had lately been written at that time. Older ones count for ever less.
+    written: (Time, f64),
 }
 
 /// Data that is being written.
@@ -70,6 +75,12 @@ impl Dirty {
         self.flights.len()
     }
 
+    /// About as many blocks as the disk has taken in the last second.
+    fn written_lately(&self) -> f64 {
+        let (then, blocks) = self.written;
+        blocks * (-(clock::now() - then).as_secs_f64()).exp()
+    }
+
     fn unwritten(&self) -> usize {
         let flying = self.flights.values().map(|flight| flight.blocks.len());
         self.waiting() + flying.sum::<u64>() as usize
@@ -121,6 +132,8 @@ impl Engine {
             drop(state);
             written = self.disk.write(&batch.blocks);
             state = self.state();
+            let blocks = state.dirty.written_lately() + batch.blocks.len() as f64;
+            state.dirty.written = (clock::now(), blocks);
         }
         state.dirty.flights.remove(&batch.flight);
         if let Err(error) = &written {
@@ -149,20 +162,27 @@ impl Engine {
     }
 
     /// The blocks that are written behind at a time.
-    pub(super) fn batch_len(&self) -> usize {
-        self.limits.dirty_data() / 4
+    pub(super) fn batch_len(&self, state: &State) -> usize {
+        self.dirty_limit(state) / 4
+    }
+
+    /// A commit must first write all dirty data. So there is no more of that than the disk has lately
+    /// written in a second, which under a flood is little.
+    fn dirty_limit(&self, state: &State) -> usize {
+        let lately = state.dirty.written_lately() as usize;
+        (self.limits.dirty_data()).min(lately.max(self.limits.small))
     }
 
     /// Keeps a writer from running ahead of the disk. One that wrote little passes a greedy one.
     pub fn throttle(&self, ino: Ino, wrote: u64) -> Result {
-        let is_modest = wrote < self.batch_len() as u64 / 4;
-        let limit = self.limits.dirty_data() * if is_modest { 2 } else { 1 };
         let mut state = self.state();
-        while state.dirty.unwritten() > limit {
-            if state.dirty.waiting() < self.batch_len() {
+        let is_modest = wrote < self.limits.dirty_data() as u64 / 16;
+        while state.dirty.unwritten() > self.dirty_limit(&state) * if is_modest { 2 } else { 1 } {
+            let batch_len = self.batch_len(&state);
+            if state.dirty.waiting() < batch_len {
                 state = self.wait(state, End::Write);
             } else {
-                let batch = state.dirty.take(Scope::Part(ino, self.batch_len()));
+                let batch = state.dirty.take(Scope::Part(ino, batch_len));
                 self.write_batch(state, batch)?;
                 state = self.state();
             }

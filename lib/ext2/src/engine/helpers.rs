@@ -66,7 +66,7 @@ impl Engine {
     }
 
     fn should_write(&self, state: &State) -> bool {
-        state.dirty.waiting() >= self.batch_len() && state.dirty.flights() < MOST_FLIGHTS
+        state.dirty.waiting() >= self.batch_len(state) && state.dirty.flights() < MOST_FLIGHTS
     }
 
     /// How soon a commit is due, or on an idle volume a checkpoint.
@@ -106,7 +106,8 @@ impl Engine {
                 let is_idle = state.commits.dirty_since.is_none();
                 _ = self.commit_from(state, is_idle);
             } else if self.should_write(&state) {
-                let batch = state.dirty.take(Scope::Part(Ino::ROOT, self.batch_len()));
+                let scope = Scope::Part(Ino::ROOT, self.batch_len(&state));
+                let batch = state.dirty.take(scope);
                 self.schedule(&mut state);
                 _ = self.write_batch(state, batch);
             } else if let Some((ino, blocks)) = state.chores.reads.pop_front() {
