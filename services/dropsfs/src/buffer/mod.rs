@@ -76,7 +76,7 @@ struct Slot {
     since: Time,
     /// Of a write, until it is claimed.
     promise: Option<Promise>,
-    /// Of a read.
+    /// Of a read, while its file is open.
     watch: Option<Arc<Watch>>,
     /// From the moment at which it is on its way.
     transfer: Option<Transfer>,

@@ -99,6 +99,15 @@ impl Buffer {
         })
     }
 
+    /// Gives up what was read ahead, which would keep a removed file's space from coming free.
+    pub fn release(&self, inode: &Arc<Inode>) {
+        let state = &mut *self.state.lock();
+        let is_its = |slot: &Slot| Arc::ptr_eq(&slot.inode, inode);
+        (state.free).extend(state.held.iter().filter(|it| is_its(it)).map(|it| it.index));
+        state.held.retain(|slot| !is_its(slot));
+        (state.queued.iter_mut().filter(|it| is_its(it))).for_each(|it| it.watch = None);
+    }
+
     pub fn mapping(&self) -> Mapping {
         Mapping::of(self.state.lock().queue.memory())
     }

@@ -257,7 +257,9 @@ impl Buffer {
         let mut slot = state.queued.pop_front().expect("only this thread finishes");
         state.finished += 1;
         slot.transfer = None;
-        if self.direction == Direction::Read {
+        if self.direction == Direction::Read && (slot.watch.is_none() || state.is_retired) {
+            state.free.push_back(slot.index);
+        } else if self.direction == Direction::Read {
             slot.range = moved.unwrap_or(range.start..range.start);
             state.held.push_back(slot);
         } else {

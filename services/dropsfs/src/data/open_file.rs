@@ -112,6 +112,7 @@ impl OpenFile {
 
 impl Drop for OpenFile {
     fn drop(&mut self) {
+        (self.streaming.last_read_buffer()).inspect(|buffer| buffer.release(&self.inode));
         self.seal();
     }
 }

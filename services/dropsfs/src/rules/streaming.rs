@@ -46,9 +46,16 @@ pub struct Streaming {
 #[derive(Default)]
 struct Side {
     run: Run,
-    lender: Weak<Buffer>,
+    /// That of the last read.
+    buffer: Weak<Buffer>,
     /// If a rule covers it.
     applicant: Option<Applicant>,
+}
+
+impl Side {
+    fn lender(&self) -> Option<Arc<Buffer>> {
+        self.buffer.upgrade().filter(|it| !it.is_reserved())
+    }
 }
 
 impl Streaming {
@@ -123,7 +130,11 @@ impl Streaming {
 
     /// The buffer without a reservation that its last read came from. Only its own reads change that.
     pub fn lender(&self) -> Option<Arc<Buffer>> {
-        lock(&self.reading).lender.upgrade()
+        lock(&self.reading).lender()
+    }
+
+    pub fn last_read_buffer(&self) -> Option<Arc<Buffer>> {
+        lock(&self.reading).buffer.upgrade()
     }
 
     pub fn ignore_rules(&self) {
@@ -148,7 +159,7 @@ impl Streaming {
     ) -> Result<Option<(Arc<Buffer>, Bytes)>> {
         let mut side = lock(&self.reading);
         let skipped = side.run.end..range.start;
-        if (side.lender.upgrade()).is_some_and(|it| skipped.end <= skipped.start + it.slot_size) {
+        if (side.lender()).is_some_and(|it| skipped.end <= skipped.start + it.slot_size) {
             // That has been read from what was lent.
             side.run
                 .advance(skipped.start..skipped.end.max(skipped.start));
@@ -157,8 +168,7 @@ impl Streaming {
         // The last bytes of a file are not worth getting a buffer for.
         let merit = if range.end < size { run } else { Bytes::ZERO };
         let buffer = self.buffer(Direction::Read, &side, merit)?;
-        side.lender =
-            (buffer.as_ref().filter(|it| !it.is_reserved())).map_or_else(Weak::new, Arc::downgrade);
+        side.buffer = buffer.as_ref().map_or_else(Weak::new, Arc::downgrade);
         Ok(buffer.map(|buffer| {
             // A stream's whole buffer is what its guarantee rests on. One read after a seek is no run.
             let horizon = match run > range.end - range.start {

@@ -79,3 +79,18 @@ fn segments_fill_what_df_shows_and_every_accepted_byte_is_kept() {
 fn segments_smaller_than_a_period_of_their_rule_fill_the_volume_too() {
     fill_with_segments(&RULE.replace("1 MiB/s", "4 MiB/s"));
 }
+
+#[test]
+fn a_file_that_has_just_been_read_gives_its_space_back_when_it_is_removed() {
+    let Some(mount) = Mounted::start("32MiB", RULE) else {
+        return;
+    };
+    for folder in ["mnt", "mnt/cameras"] {
+        let script = format!(
+            "cd {folder}; ! cat /dev/zero > old; sync old; cat old > /dev/null; rm old
+             head -c 20M /dev/zero > new; rm new"
+        );
+        shell(&mount.rig, &script);
+    }
+    mount.stop();
+}
