@@ -5,6 +5,10 @@ use std::time::Duration;
 
 use crate::{clock, lock};
 
+/// No system's clock overflows with this. Redox can lose a wake-up when a private page moves.
+const LONGEST_WAIT: Duration =
+    Duration::from_secs(if cfg!(target_os = "redox") { 1 } else { 3600 });
+
 /// State that threads wait on. Whoever changes it in a way that another may wait for must notify.
 #[derive(Debug, Default)]
 pub struct Monitor<T> {
@@ -26,8 +30,7 @@ impl<T> Monitor<T> {
 
     /// Lets go of the lock until it is notified, or `limit` has passed. It may return early.
     pub fn wait_for<'a>(&'a self, state: MutexGuard<'a, T>, limit: Duration) -> MutexGuard<'a, T> {
-        // No system's clock overflows with this.
-        let limit = limit.min(Duration::from_secs(3600));
+        let limit = limit.min(LONGEST_WAIT);
         if_simulated!(return sim::scheduler::wait_unlocked(&self.state, state, limit));
         let waited = self.changed.wait_timeout(state, limit);
         waited.unwrap_or_else(PoisonError::into_inner).0

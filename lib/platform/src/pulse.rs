@@ -28,7 +28,11 @@ pub fn start() {
     let (all_done, done) = mpsc::channel();
     thread::spawn(move || {
         requests.into_iter().for_each(|()| check_health());
-        all_done.send(())
+        _ = all_done.send(());
+        // On Redox, a thread that ends while the process does can keep that from ending.
+        loop {
+            thread::park();
+        }
     });
     thread::spawn(move || listen(request, &done));
 }

@@ -11,7 +11,7 @@
 use std::collections::BTreeMap;
 use std::io::{BufRead, BufReader, Write};
 use std::process::{Child, ExitStatus};
-use std::sync::mpsc::{Receiver, Sender, channel};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
 use std::thread;
 use std::time::Duration;
 
@@ -167,10 +167,14 @@ impl Supervisor {
         let (pipe, (input, texts)) = (child.stdin.take(), channel::<String>());
         thread::spawn(move || {
             let mut pipe = pipe?;
-            texts
-                .iter()
-                .try_for_each(|text| pipe.write_all(text.as_bytes()))
-                .ok()
+            loop {
+                // On Redox, starting the next child can cost a sleeper its wake-up.
+                match texts.recv_timeout(CHECK_INTERVAL / 4) {
+                    Ok(text) => pipe.write_all(text.as_bytes()).ok()?,
+                    Err(RecvTimeoutError::Timeout) => {}
+                    Err(RecvTimeoutError::Disconnected) => return Some(()),
+                }
+            }
         });
         task.input = Some(input);
         task.send(self.deployment.snapshot.encode() + "\n");

@@ -21,7 +21,7 @@ use std::thread;
 use std::time::Duration;
 
 use config::nbd::Address;
-use platform::{Errno, Namespace, process};
+use platform::{Errno, Namespace, Pool, process};
 use serde::{Deserialize, Serialize};
 use units::{Bandwidth, Bytes};
 
@@ -34,6 +34,8 @@ use socket::Listener;
 const RENEWAL_INTERVAL: Duration = Duration::from_millis(200);
 /// At a stop, clients get so long to take their last replies.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
+
+static RENEWAL: Pool = Pool::new("nbd renewal");
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -175,7 +177,7 @@ fn open_export(
             _ = renewed.renew();
         }
     };
-    spawn("nbd renewal", renew).map_err(|error| error.to_string())?;
+    RENEWAL.spawn(renew).map_err(|error| error.to_string())?;
     Ok(export)
 }
 
