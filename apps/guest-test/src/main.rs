@@ -71,6 +71,7 @@ const ROLES: &[Check] = named![
     backend::be_middle,
     backend::be_greedy,
     backend::be_brief,
+    rules::be_greedy_readers,
     rules::be_recorder,
     rules::be_player,
     users::be_user

@@ -3,7 +3,6 @@
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::unix::fs::FileExt;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
@@ -20,7 +19,8 @@ const CALL: usize = 64 << 10;
 const INTERVAL: Duration = Duration::from_millis(125);
 const CALLS: u32 = 160;
 
-const GREEDY_READERS: u64 = 6;
+/// With fewer, best effort would do all of the recorder's requests before their period.
+const GREEDY_READERS: u64 = 40;
 const LARGE_FILE: usize = 24 << 20;
 
 fn content(path: &str) -> Vec<u8> {
@@ -62,17 +62,28 @@ pub fn be_player() {
     assert_eq!(file.read(&mut found).unwrap(), 0);
 }
 
-/// Says how many reads it has made.
-fn read_greedily(seed: u64, expected: &[u8], is_over: &AtomicBool) -> u64 {
-    let (file, mut found) = (File::open("dropsfs:/large").unwrap(), vec![0; CALL]);
-    let (mut random, mut reads) = (fastrand::Rng::with_seed(seed), 0);
-    while !is_over.load(Relaxed) {
-        let offset = random.usize(..expected.len() - CALL);
-        file.read_exact_at(&mut found, offset as u64).unwrap();
-        assert!(found == expected[offset..][..CALL]);
-        reads += 1;
-    }
-    reads
+pub fn be_greedy_readers() {
+    let (expected, end) = (&noise(2, LARGE_FILE), Instant::now() + INTERVAL * CALLS);
+    let read = move |seed| {
+        let (file, mut found) = (File::open("dropsfs:/large").unwrap(), vec![0; CALL]);
+        let (mut random, mut reads) = (fastrand::Rng::with_seed(seed), 0);
+        while Instant::now() < end {
+            let offset = random.usize(..expected.len() - CALL);
+            file.read_exact_at(&mut found, offset as u64).unwrap();
+            assert!(found == expected[offset..][..CALL]);
+            reads += 1;
+            // Redox would let the readers starve the others of the processor.
+            thread::yield_now();
+        }
+        reads
+    };
+    let reads: u64 = thread::scope(|scope| {
+        let start = |seed| scope.spawn(move || read(seed));
+        let readers = Vec::from_iter((0..GREEDY_READERS).map(start));
+        readers.into_iter().map(|it| it.join().unwrap()).sum()
+    });
+    say!("the greedy readers made {reads} reads meanwhile");
+    assert!(reads > GREEDY_READERS);
 }
 
 /// The one in `list` that has this `direction`.
@@ -86,28 +97,18 @@ fn only<'a>(list: &'a Value, direction: &str) -> &'a Value {
 
 pub fn plain_programs_record_and_play_under_a_rule() {
     let system = System::up("/etc/drops/reserved.toml");
-    let large = noise(2, LARGE_FILE);
-    fs::write("dropsfs:/large", &large).unwrap();
+    fs::write("dropsfs:/large", noise(2, LARGE_FILE)).unwrap();
     // Written under the rule, it would leave a reservation behind for a while.
     fs::write("dropsfs:/unreserved", content(FILM)).unwrap();
     fs::create_dir("dropsfs:/cameras").unwrap();
     fs::rename("dropsfs:/unreserved", format!("dropsfs:{FILM}")).unwrap();
     File::open("dropsfs:/large").unwrap().sync_all().unwrap();
 
-    let (large, is_over) = (&large, &AtomicBool::new(false));
-    let (status, outcomes) = thread::scope(|scope| {
-        let mut programs = ["rules::be_recorder", "rules::be_player"].map(|it| this(it).spawn());
-        let start_reader = |seed| scope.spawn(move || read_greedily(seed, large, is_over));
-        let readers = Vec::from_iter((0..GREEDY_READERS).map(start_reader));
-        sleep(INTERVAL * CALLS * 3 / 4);
-        let status = json(&run("drops status --json"));
-        let outcomes = (programs.each_mut()).map(|it| it.as_mut().unwrap().wait().unwrap());
-        is_over.store(true, Relaxed);
-        let reads: u64 = readers.into_iter().map(|it| it.join().unwrap()).sum();
-        say!("the greedy readers made {reads} reads meanwhile");
-        assert!(reads > GREEDY_READERS);
-        (status, outcomes)
-    });
+    let roles = ["be_greedy_readers", "be_recorder", "be_player"];
+    let programs = roles.map(|role| this(&format!("rules::{role}")).spawn());
+    sleep(INTERVAL * CALLS / 2);
+    let status = json(&run("drops status --json"));
+    let outcomes = programs.map(|it| it.unwrap().wait().unwrap());
     let recorded = fs::read(format!("dropsfs:{TAKE}")).unwrap();
     // Before any verdict, since later checks need the disk.
     system.stop();
