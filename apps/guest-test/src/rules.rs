@@ -18,27 +18,38 @@ const TAKE: &str = "/cameras/take";
 const CALL: usize = 64 << 10;
 const INTERVAL: Duration = Duration::from_millis(125);
 const CALLS: u32 = 160;
+/// The recorder begins with so many calls at once, which takes the disk more than a period. At its rate
+/// alone, best effort would do all of its requests before their period.
+const BACKLOG: u32 = 768;
 
-/// With fewer, best effort would do all of the recorder's requests before their period.
-const GREEDY_READERS: u64 = 40;
+const GREEDY_READERS: u64 = 12;
 const LARGE_FILE: usize = 24 << 20;
 
 fn content(path: &str) -> Vec<u8> {
-    noise(u64::from(path == FILM), CALL * CALLS as usize)
+    let calls = backlog(path) + CALLS;
+    noise(u64::from(path == FILM), CALL * calls as usize)
+}
+
+fn backlog(path: &str) -> u32 {
+    if path == TAKE { BACKLOG } else { 0 }
 }
 
 /// Makes a `call` for each part of the file's content at the rule's rate, and reports the longest.
 fn at_the_rules_rate(role: &str, path: &str, mut call: impl FnMut(&[u8])) {
     let (data, begin) = (content(path), Instant::now());
-    let timed = (0..).zip(data.chunks(CALL)).map(|(number, part)| {
-        sleep((INTERVAL * number).saturating_sub(begin.elapsed()));
+    let timed = (0_u32..).zip(data.chunks(CALL)).map(|(number, part)| {
+        let due = INTERVAL * number.saturating_sub(backlog(path));
+        sleep(due.saturating_sub(begin.elapsed()));
         let start = Instant::now();
         call(part);
         (start.elapsed(), start - begin)
     });
     let calls = Vec::from_iter(timed);
     let (longest, at) = calls.iter().max().unwrap();
-    let (settled, _) = calls[calls.len() / 2..].iter().max().unwrap();
+    let (settled, _) = calls[calls.len() - CALLS as usize / 2..]
+        .iter()
+        .max()
+        .unwrap();
     say!(
         "the {role}'s longest call took {longest:.1?} at {at:.1?}, and {settled:.1?} in the second half"
     );
@@ -106,7 +117,7 @@ pub fn plain_programs_record_and_play_under_a_rule() {
 
     let roles = ["be_greedy_readers", "be_recorder", "be_player"];
     let programs = roles.map(|role| this(&format!("rules::{role}")).spawn());
-    sleep(INTERVAL * CALLS / 2);
+    sleep(INTERVAL * CALLS * 3 / 4);
     let status = json(&run("drops status --json"));
     let outcomes = programs.map(|it| it.unwrap().wait().unwrap());
     let recorded = fs::read(format!("dropsfs:{TAKE}")).unwrap();
