@@ -16,8 +16,8 @@ impl Handle {
     /// The client's side of [`Scheme::expects_bursts`](crate::Scheme::expects_bursts): it spins for
     /// each reply for a moment, as long as that pays.
     #[cfg(target_os = "linux")]
-    pub fn expect_bursts(&mut self) {
-        self.0.spin = Some(Default::default());
+    pub fn expect_bursts(&mut self, spins: bool) {
+        self.0.spin = spins.then(|| self.0.spin.take().unwrap_or_default());
     }
 
     pub fn stat(&self) -> Result<Stat> {

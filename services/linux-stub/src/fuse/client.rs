@@ -110,6 +110,7 @@ impl Client {
                 .then(|| lock(&self.session).idle.pop())
                 .flatten();
             let mut connection = idle.map_or_else(|| self.connect(), Ok)?;
+            connection.handle.expect_bursts(true);
             let outcome = calls(&mut connection);
             if !matches!(outcome, Err(Error::Restart)) {
                 let mut session = lock(&self.session);
@@ -154,7 +155,6 @@ impl Client {
             }
             (session.began, session.idle) = (connection.session, Vec::new());
         }
-        connection.handle.expect_bursts();
         connection.pending = Some(Arc::clone(&self.pending));
         Ok(connection)
     }

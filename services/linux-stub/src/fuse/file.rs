@@ -14,6 +14,8 @@ use super::window::Window;
 
 /// No restart is as quick as this.
 const JUST_NOW: Duration = Duration::from_millis(2);
+/// Spinning for such a write would take the core that qasd needs for it.
+const LONG_WRITE: usize = 32 << 10;
 
 pub struct File {
     pub opening: Opening,
@@ -105,6 +107,7 @@ impl File {
     pub fn write(&self, offset: Bytes, data: &[u8], mut flags: WriteFlags) -> Result<usize> {
         let ((size, kept), session) = self.with(|connection, number| {
             connection.data()?[..data.len()].copy_from_slice(data);
+            connection.handle.expect_bursts(data.len() < LONG_WRITE);
             let written = connection.write(number, offset, data.len(), flags);
             self.client.version(self.identity).fetch_add(1, SeqCst);
             // It may have been done, and must not be appended twice.
